@@ -115,7 +115,7 @@ linters:
     generated: strict
     rules:
       # Tests and their rigs run programs, read files and build SQL of their own choosing.
-      - path: _test\.go$|^internal/(testdb|wire|torture|release)/
+      - path: _test\.go$|^internal/testrig/
         linters: [gosec, noctx]
       - path: _test\.go$
         linters: [bodyclose, errchkjson, forcetypeassert, nilnil]

@@ -31,7 +31,7 @@ generate:
 
 torture: servers
 	@.ci/install galera-4 rsync
-	go test -tags torture -count=1 -timeout 60m -v ./internal/torture/...
+	go test -tags torture -count=1 -timeout 60m -v ./internal/testrig/torture/...
 	go test -count=1 -parallel 6 -timeout 20m -run $(FURTHER) $(STORES)
 
 bench: servers
@@ -46,7 +46,7 @@ fuzz:
 # For machines that can pull no image, so the reaper is off too: testdb removes its own containers.
 test-containers:
 	@.ci/install pgbouncer postgresql mariadb-server
-	internal/testdb/images/build postgres mariadb
+	internal/testrig/testdb/images/build postgres mariadb
 	ONCEWARD_TEST_CONTAINERS=1 TESTCONTAINERS_RYUK_DISABLED=true TESTCONTAINERS_HOST_OVERRIDE=127.0.0.1 \
 	ONCEWARD_TEST_POSTGRES_URL= ONCEWARD_TEST_POSTGRES_IMAGE=onceward-test/postgres \
 	ONCEWARD_TEST_MYSQL_URL= ONCEWARD_TEST_MYSQL_IMAGE=onceward-test/mariadb \
@@ -54,7 +54,7 @@ test-containers:
 
 release-check: servers
 	@.ci/install git
-	go test -tags release -count=1 -timeout 20m -v ./internal/release
+	go test -tags release -count=1 -timeout 20m -v ./internal/testrig/release
 
 fresh-check:
 	.ci/fresh

@@ -19,7 +19,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/idem"
-	"github.com/onceward/onceward/internal/testhttp"
+	"github.com/onceward/onceward/internal/testrig/testhttp"
 )
 
 func TestBodiesReachTheHandlerUnchangedAndReplay(t *testing.T) {

@@ -18,7 +18,7 @@ import (
 	"github.com/onceward/onceward/idem"
 	"github.com/onceward/onceward/idem/keyring"
 	"github.com/onceward/onceward/idem/observe"
-	"github.com/onceward/onceward/internal/testhttp"
+	"github.com/onceward/onceward/internal/testrig/testhttp"
 	"github.com/onceward/onceward/janitor"
 	"github.com/onceward/onceward/sqlitestore"
 )

@@ -14,7 +14,7 @@ import (
 	_ "modernc.org/sqlite"
 
 	"github.com/onceward/onceward/idem"
-	"github.com/onceward/onceward/internal/testhttp"
+	"github.com/onceward/onceward/internal/testrig/testhttp"
 	"github.com/onceward/onceward/sqlitestore"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/onceward/onceward/internal/testhttp"
+	"github.com/onceward/onceward/internal/testrig/testhttp"
 	"github.com/onceward/onceward/janitor"
 	"github.com/onceward/onceward/sqlitestore"
 )

@@ -12,8 +12,8 @@ import (
 	_ "github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/onceward/onceward/idem"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testhttp"
+	"github.com/onceward/onceward/internal/testrig/testdb"
+	"github.com/onceward/onceward/internal/testrig/testhttp"
 	"github.com/onceward/onceward/janitor"
 	"github.com/onceward/onceward/mysqlstore"
 )

@@ -14,8 +14,8 @@ import (
 	"github.com/pressly/goose/v3"
 
 	"github.com/onceward/onceward/idem"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testhttp"
+	"github.com/onceward/onceward/internal/testrig/testdb"
+	"github.com/onceward/onceward/internal/testrig/testhttp"
 	"github.com/onceward/onceward/janitor"
 	"github.com/onceward/onceward/migrations"
 	"github.com/onceward/onceward/pgstore"

@@ -14,7 +14,7 @@ import (
 	_ "github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/onceward/onceward/idem/storetest"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 	"github.com/onceward/onceward/migrations"
 	"github.com/onceward/onceward/pgstore"
 )

@@ -13,9 +13,9 @@ import (
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/onceward/onceward/idem"
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/testhttp"
-	"github.com/onceward/onceward/internal/wire"
+	"github.com/onceward/onceward/internal/testrig/testdb"
+	"github.com/onceward/onceward/internal/testrig/testhttp"
+	"github.com/onceward/onceward/internal/testrig/wire"
 	"github.com/onceward/onceward/pgstore"
 )
 

@@ -9,7 +9,7 @@ import (
 	_ "modernc.org/sqlite"
 
 	"github.com/onceward/onceward/idem/storetest"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 	"github.com/onceward/onceward/migrations"
 	"github.com/onceward/onceward/sqlitestore"
 )

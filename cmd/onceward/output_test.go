@@ -13,7 +13,7 @@ import (
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/operator"
 	"github.com/onceward/onceward/internal/dburl"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 )
 
 const awkward = "a\tb\nc\x1b[2J\x7f\u009b\u202e\U000e0001 'é' \\t $x!"

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 )
 
 func TestMain(m *testing.M) {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/operator"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 )
 
 func (r *rig) diagnosis(op *operator.Operator, want, detail string) {

@@ -15,7 +15,7 @@ import (
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/operator"
 	"github.com/onceward/onceward/internal/dburl"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 )
 
 func TestMain(m *testing.M) { testdb.Main(m) }

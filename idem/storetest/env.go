@@ -12,7 +12,7 @@ import (
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/observe"
-	"github.com/onceward/onceward/internal/wire"
+	"github.com/onceward/onceward/internal/testrig/wire"
 	"github.com/onceward/onceward/janitor"
 )
 

@@ -15,7 +15,7 @@ import (
 
 	"github.com/onceward/onceward/idem"
 	"github.com/onceward/onceward/idem/observe"
-	"github.com/onceward/onceward/internal/wire"
+	"github.com/onceward/onceward/internal/testrig/wire"
 )
 
 // caller makes one call through a client library, with all of its retries, and returns the order's id.

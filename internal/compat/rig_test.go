@@ -18,7 +18,7 @@ import (
 
 	"github.com/onceward/onceward/idem"
 	"github.com/onceward/onceward/internal/compat/shopdb"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 	"github.com/onceward/onceward/pgstore"
 )
 

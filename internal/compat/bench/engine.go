@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 )
 
 // engine is what differs between the servers.

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 )
 
 func describeMachine() string {

@@ -14,7 +14,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/onceward/onceward/idem"
-	"github.com/onceward/onceward/internal/wire"
+	"github.com/onceward/onceward/internal/testrig/wire"
 	"github.com/onceward/onceward/janitor"
 	"github.com/onceward/onceward/mysqlstore"
 	"github.com/onceward/onceward/pgstore"

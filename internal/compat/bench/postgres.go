@@ -14,7 +14,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 	_ "github.com/jackc/pgx/v5/stdlib" // The driver for *sql.DB.
 
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 	gen "github.com/onceward/onceward/sqlcgen/postgres"
 )
 

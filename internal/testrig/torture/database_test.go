@@ -14,8 +14,8 @@ import (
 	"github.com/go-sql-driver/mysql"
 	_ "github.com/jackc/pgx/v5/stdlib"
 
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/wire"
+	"github.com/onceward/onceward/internal/testrig/testdb"
+	"github.com/onceward/onceward/internal/testrig/wire"
 	"github.com/onceward/onceward/mysqlstore"
 	"github.com/onceward/onceward/pgstore"
 )

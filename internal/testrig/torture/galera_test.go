@@ -16,7 +16,7 @@ import (
 	"testing"
 
 	"github.com/onceward/onceward/idem"
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 	"github.com/onceward/onceward/mysqlstore"
 )
 

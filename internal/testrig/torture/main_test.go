@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 )
 
 func TestMain(m *testing.M) {

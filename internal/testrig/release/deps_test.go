@@ -25,7 +25,7 @@ type shell struct {
 	env []string
 }
 
-var checkout = shell{dir: "../.."}
+var checkout = shell{dir: "../../.."}
 
 func (s shell) command(t *testing.T, name string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(t.Context(), name, args...)

@@ -22,7 +22,7 @@ const target = "/orders?b=2&a=1"
 // onPage returns the group of the pattern's one match in docs/protocol.md.
 func onPage(t *testing.T, pattern string) string {
 	t.Helper()
-	page, err := os.ReadFile("../../docs/protocol.md")
+	page, err := os.ReadFile("../../../docs/protocol.md")
 	check(t, err)
 	found := regexp.MustCompile(pattern).FindAllSubmatch(page, -1)
 	if len(found) != 1 {

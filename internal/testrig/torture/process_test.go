@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/onceward/onceward/internal/wire"
+	"github.com/onceward/onceward/internal/testrig/wire"
 )
 
 // replica is a process of the service, seen from outside.

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/onceward/onceward/internal/testdb"
-	"github.com/onceward/onceward/internal/wire"
+	"github.com/onceward/onceward/internal/testrig/testdb"
+	"github.com/onceward/onceward/internal/testrig/wire"
 )
 
 // startStandby copies the rig's primary, and follows it by way of addr.

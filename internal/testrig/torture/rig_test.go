@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/onceward/onceward/internal/testdb"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 )
 
 // rig is the whole system: database, replicas, provider and clients.
