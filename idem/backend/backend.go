@@ -22,6 +22,11 @@ var (
 	// ErrTxLost means that the database gave up the transaction before the commit.
 	ErrTxLost = errors.New("a failed statement ended the transaction; " +
 		"return its error, or run the statement in a savepoint")
+	// ErrConstraint means that the database refused the commit for what the handler wrote,
+	// as it does for a deferred foreign key. It comes with the database's error. Nothing was committed.
+	ErrConstraint = errors.New("the commit violates a deferred constraint")
+	// ErrSelfDeadlock means that a claim could only wait for one of its Outer holds.
+	ErrSelfDeadlock = errors.New("it could only wait for its own caller's transaction")
 	// ErrNotMigrated means that a table or column is missing.
 	ErrNotMigrated = errors.New("the idempotency tables are missing or out of date; " +
 		"call the store's Migrate, or run `onceward migrate up`")
@@ -44,6 +49,12 @@ type Claim struct {
 	Mark *Row
 	// Admitted, if set, is called once the store has room, before its transaction begins.
 	Admitted func()
+	// Known, if set, is the row as the caller last read or committed it. While the row has that
+	// version, a store may return Known from Hold.Row, and need not write an equal Request again.
+	Known *Row
+	// Outer lists the holds, of any store, that the caller keeps open until this one has ended.
+	// A store should admit such a claim ahead of others, or else return ErrSelfDeadlock.
+	Outer []Hold
 }
 
 // Hold is an open transaction on a key. One call of Commit or Rollback ends it
@@ -56,8 +67,8 @@ type Hold interface {
 	// Stage inserts a job in the transaction.
 	Stage(ctx context.Context, job Job) error
 	// Commit replaces the row that was read, or deletes it if row is nil, and
-	// commits. It returns ErrConflict, ErrTxEnded or ErrTxLost where they apply;
-	// after any other error the outcome is unknown.
+	// commits. It returns ErrConflict, ErrConstraint, ErrTxEnded or ErrTxLost where they
+	// apply; after any other error the outcome is unknown.
 	Commit(ctx context.Context, row *Row) error
 	// Rollback undoes the transaction. It returns ErrTxLost if the database had
 	// done so already in a way that a rival on another node can cause.
