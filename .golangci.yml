@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [release, torture]
+  build-tags: [mixed, release, torture]
   relative-path-mode: cfg
 
 linters:

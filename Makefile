@@ -8,23 +8,29 @@ STORES   := ./pgstore ./mysqlstore
 RACE     := -race -gcflags='modernc.org/...=-d=checkptr=0'
 # Runs of the conformance suite that test leaves to torture: some settings whole, and for the others all cuts but the first run's.
 FURTHER  := 'Conformance.*(PgBouncer|CachedDescriptions|OddDSN|SQLAtSerializable)|Conformance(At|On|With)/a_cut_at'
-TAGS     := release,torture
+TAGS     := mixed,release,torture
 FUZZTIME ?= 20s
 
 # each runs a command in every module, and fails at the end if it failed in any.
 each = failed=; for module in $(MODULES); do (cd $$module && $(1)) || failed=1; done; test -z "$$failed"
 
 .NOTPARALLEL:
-.PHONY: test lint generate torture bench fuzz test-containers release-check fresh-check servers
+.PHONY: test test-mixed lint generate torture bench fuzz test-containers release-check fresh-check servers
 
 test: servers
 	$(call each,CGO_ENABLED=1 go test $(RACE) -vet=off -count=1 -parallel 6 -timeout 20m -skip $(FURTHER) ./...)
 
+test-mixed: servers
+	@.ci/install git
+	go test -tags mixed -vet=off -count=1 -parallel 6 -timeout 10m ./internal/testrig/mixed
+
 lint:
+	@.ci/install git
 	$(call each,go build ./... && go vet -tags $(TAGS) ./...)
 	$(call each,$(TOOL) golangci-lint run --allow-serial-runners ./...)
 	$(call each,go mod tidy -diff)
 	$(TOOL) sqlc diff
+	.ci/api
 
 generate:
 	$(TOOL) sqlc generate

@@ -21,7 +21,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
         with:
-          fetch-depth: 0 # the release check serves the repository to the go command
+          fetch-depth: 0 # the checks of compatibility need the released commit
           persist-credentials: false
       - run: git config --global --add safe.directory '*' # the runner's user owns the checkout
       - run: bash .ci/run
