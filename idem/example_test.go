@@ -161,7 +161,8 @@ func ExampleDo_memoize() {
 	// the report for 2026-11
 }
 
-// A webhook's key is the event's id. Check its signature outside the guard.
+// A webhook's key is the event's id. Check its signature outside the guard. This
+// event arrives before its order exists, and takes effect when it is redelivered.
 func ExampleConfig_webhook() {
 	store, db := newStore()
 	defer db.Close()
@@ -176,13 +177,37 @@ func ExampleConfig_webhook() {
 		},
 		// Deliveries of one event may differ, so its id alone says what is the same.
 		Fingerprint: func(*http.Request) ([]byte, error) { return nil, nil },
+		// The sender redelivers after any error. A stored 404 would answer every redelivery, and lose the event.
+		FinalStatus: idem.SuccessesOnly,
 	}))
-	events := guard.Wrap(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { fmt.Println("handled") }))
+	events := guard.Wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		var event struct{ Order int }
+		if json.NewDecoder(r.Body).Decode(&event) != nil {
+			http.Error(w, "malformed event", http.StatusBadRequest)
+			return
+		}
+		var item string
+		tx, err := guard.Tx(r.Context())
+		if err == nil {
+			err = tx.QueryRowContext(r.Context(), "UPDATE orders SET item = 'paid ' || item WHERE id = ? RETURNING item", event.Order).Scan(&item)
+		}
+		switch {
+		case errors.Is(err, sql.ErrNoRows):
+			http.Error(w, "no such order yet", http.StatusNotFound)
+		case err != nil:
+			http.Error(w, "try again", http.StatusInternalServerError)
+		default:
+			fmt.Println("handled:", item)
+		}
+	}))
 
-	fmt.Println(post(events, "", `{"id":"evt_1","delivery":1}`).Code)
-	fmt.Println(post(events, "", `{"id":"evt_1","delivery":2}`).Code)
+	fmt.Println(post(events, "", `{"id":"evt_1","order":7,"delivery":1}`).Code)
+	must(db.Exec("INSERT INTO orders VALUES (7, 'tea')"))
+	fmt.Println(post(events, "", `{"id":"evt_1","order":7,"delivery":2}`).Code)
+	fmt.Println(post(events, "", `{"id":"evt_1","order":7,"delivery":3}`).Code)
 	// Output:
-	// handled
+	// 404
+	// handled: paid tea
 	// 200
 	// 200
 }

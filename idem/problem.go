@@ -1,10 +1,12 @@
 package idem
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
@@ -13,6 +15,9 @@ import (
 
 // Problem is a refusal, as an RFC 9457 document. Only Err may hold internals.
 type Problem struct {
+	// Type is "about:blank", whose Title is the status's phrase. Config.Render may
+	// point it at the service's own documentation of Code.
+	Type   string `json:"type"`
 	Status int    `json:"status"`
 	Title  string `json:"title"`
 	// Code is stable, and meant for programs. docs/http.md lists the codes; a release may add more.
@@ -25,12 +30,16 @@ type Problem struct {
 	Err error `json:"-"`
 }
 
+const blankType = "about:blank"
+
 // ServeHTTP writes the problem as application/problem+json.
 func (p *Problem) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
 	w.Header().Set("Content-Type", "application/problem+json")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.WriteHeader(p.Status)
-	_ = json.NewEncoder(w).Encode(p) //nolint:errchkjson // It fails only when the client has gone.
+	typed := *p
+	typed.Type = cmp.Or(p.Type, blankType)
+	_ = json.NewEncoder(w).Encode(typed) //nolint:errchkjson // It fails only when the client has gone.
 }
 
 var (
@@ -91,7 +100,7 @@ func (keyError) Is(target error) bool { return target == ErrInvalidKey }
 // comes with ErrNotStored.
 func (c *core) refuse(w http.ResponseWriter, r *http.Request, err error, row *backend.Row) int {
 	ref := refusalFor(err)
-	p := &Problem{Status: ref.status, Code: ref.code, Detail: ref.detail, Err: err}
+	p := &Problem{Type: blankType, Status: ref.status, Code: ref.code, Detail: ref.detail, Err: err}
 	if bad, ok := errors.AsType[keyError](err); ok {
 		p.Detail = bad.Error()
 	}
@@ -107,9 +116,23 @@ func (c *core) refuse(w http.ResponseWriter, r *http.Request, err error, row *ba
 	if ref.retry {
 		w.Header().Set("Retry-After", "1")
 	}
+	if p.Status == http.StatusUnauthorized {
+		challenge(w.Header())
+	}
 	p.Title = http.StatusText(p.Status)
 	c.Render(w, r, p)
 	return p.Status
+}
+
+// challenge gives a 401 the header that RFC 9110 requires, unless outer middleware has, in any spelling.
+// The guard cannot know the service's scheme; Bearer is the commonest, and makes no browser ask for a password.
+func challenge(h http.Header) {
+	for name := range h {
+		if strings.EqualFold(name, "WWW-Authenticate") {
+			return
+		}
+	}
+	h.Set("WWW-Authenticate", `Bearer realm="api"`)
 }
 
 // report emits the event that ends a request.
