@@ -216,6 +216,8 @@ func (s *watchedReader) stop() (stalled bool) {
 var savedHeaders = []string{
 	"Accept", "Accept-Language", "Content-Disposition", "Content-Encoding", "Content-Language", "Content-Range",
 	"Content-Type", "Idempotency-Key", "If-Match", "If-None-Match", "If-Unmodified-Since", "Prefer", "X-Idempotency-Key",
+	// What an RPC server needs to read a call. Its timeout is left out: that was for a client that no longer waits.
+	"Connect-Content-Encoding", "Connect-Protocol-Version", "Grpc-Encoding", "Grpc-Message-Type", "Te", "X-Grpc-Web",
 }
 
 // encode returns the request for the completer, or nil if it cannot be saved whole.

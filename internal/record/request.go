@@ -43,5 +43,16 @@ func DecodeRequest(ctx context.Context, saved []byte) (*http.Request, error) {
 	if err := ApplyHeader(r.Header, block); err != nil {
 		return nil, err
 	}
+	if needsHTTP2(r.Header.Get("Content-Type")) {
+		r.Proto, r.ProtoMajor, r.ProtoMinor = "HTTP/2.0", 2, 0
+	}
 	return r.WithContext(ctx), nil
+}
+
+// needsHTTP2 makes up for the version, which is not saved. Servers refuse gRPC, and Connect's two-way streams, over HTTP/1.
+func needsHTTP2(contentType string) bool {
+	if i := strings.IndexAny(contentType, "+;"); i >= 0 {
+		contentType = contentType[:i]
+	}
+	return strings.EqualFold(contentType, "application/grpc") || strings.EqualFold(contentType, "application/connect")
 }
