@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/observe"
 	"github.com/onceward/onceward/internal/record"
 )
@@ -17,9 +16,9 @@ func (j *Janitor) Sweep(ctx context.Context) (deleted int, err error) {
 	s := sweep{Janitor: j, began: time.Now()}
 	s.emit(ctx, observe.SweepStarted, nil)
 	if err = s.expire(ctx); err == nil {
-		err = j.collectOrphans(ctx)
+		err = s.collectOrphans(ctx)
 	}
-	switch err = errors.Join(err, s.blobErr); {
+	switch err = errors.Join(err, s.blobs.err()); {
 	case err == nil:
 		s.emit(ctx, observe.SweepFinished, nil)
 		return s.deleted, nil
@@ -36,7 +35,7 @@ type sweep struct {
 	*Janitor
 	began   time.Time
 	deleted int
-	blobErr error
+	blobs   blobFailures
 }
 
 func (s *sweep) emit(ctx context.Context, kind observe.Kind, err error) {
@@ -72,7 +71,9 @@ func (s *sweep) drain(ctx context.Context, retention time.Duration) error {
 		}
 		took := time.Since(asked)
 		s.deleted, from = s.deleted+batch.Count, batch.Newest
-		s.deleteBlobs(ctx, batch.Blobs)
+		for id, suffix := range batch.Blobs {
+			s.deleteBlob(ctx, record.BlobName(id, suffix))
+		}
 		s.emit(ctx, observe.SweepProgress, nil)
 		if batch.Count < s.config.BatchSize {
 			return nil
@@ -84,52 +85,87 @@ func (s *sweep) drain(ctx context.Context, retention time.Duration) error {
 	}
 }
 
-// deleteBlobs stops at its first error. What it leaves are orphans, for a later sweep.
-func (s *sweep) deleteBlobs(ctx context.Context, blobs map[backend.ID]string) {
-	for id, suffix := range blobs {
-		if s.config.Blobs != nil && s.blobErr == nil {
-			s.blobErr = s.deleteBlob(ctx, record.BlobName(id, suffix))
-		}
+// blobFailures is what a sweep has seen of the blob store's errors.
+type blobFailures struct {
+	first         error
+	count, inARow int
+	down          bool
+}
+
+func (f *blobFailures) err() error {
+	switch {
+	case f.down:
+		return fmt.Errorf("the blob store deletes nothing, so its objects are left to a later sweep: %w", f.first)
+	case f.count > 0:
+		return fmt.Errorf("%d of the blobs could not be deleted, the first because: %w", f.count, f.first)
+	default:
+		return nil
 	}
 }
 
-func (j *Janitor) deleteBlob(ctx context.Context, name string) error {
-	ctx, cancel := j.bounded(ctx)
-	defer cancel()
-	if err := j.config.Blobs.Delete(ctx, name); err != nil {
-		return fmt.Errorf("delete a blob: %w", err)
+// After probeAfter failures in a row, a sweep deletes an object that never exists. That tells
+// a store that is down from any number of objects that cannot be deleted, as under a legal hold.
+const (
+	probeAfter = 3
+	probeName  = "onceward/probe/absent"
+)
+
+// deleteBlob does nothing once the blob store is down. What it leaves are orphans, for a later sweep.
+func (s *sweep) deleteBlob(ctx context.Context, name string) {
+	f := &s.blobs
+	if s.config.Blobs == nil || f.down {
+		return
 	}
-	return nil
+	remove := func(name string) error {
+		ctx, cancel := s.bounded(ctx)
+		defer cancel()
+		return record.RedactBlobError(s.config.Blobs.Delete(ctx, name), name)
+	}
+	err := remove(name)
+	if err == nil {
+		f.inARow = 0
+		return
+	}
+	if f.count++; f.count == 1 {
+		f.first = err
+	}
+	if f.inARow++; f.inARow == probeAfter {
+		f.inARow, f.down = 0, remove(probeName) != nil
+	}
 }
 
 // collectOrphans deletes the objects of commits that failed, and of keys that were
 // reused or deleted. A young object is spared, as its commit may be yet to come.
-func (j *Janitor) collectOrphans(ctx context.Context) error {
+func (s *sweep) collectOrphans(ctx context.Context) error {
 	began := time.Now()
-	if last := j.collected.Load(); j.config.Blobs == nil || last != nil && began.Sub(*last) < j.config.OrphanAge {
+	if last := s.collected.Load(); s.config.Blobs == nil || s.blobs.down || last != nil && began.Sub(*last) < s.config.OrphanAge {
 		return nil
 	}
 	// A listing that hangs must not stop expiry for good.
-	ctx, cancel := context.WithTimeout(ctx, max(j.config.OrphanAge, j.config.StoreTimeout))
+	ctx, cancel := context.WithTimeout(ctx, max(s.config.OrphanAge, s.config.StoreTimeout))
 	defer cancel()
-	for object, err := range j.config.Blobs.List(ctx) {
+	for object, err := range s.config.Blobs.List(ctx) {
 		if err != nil {
-			return fmt.Errorf("list blobs: %w", err)
+			return fmt.Errorf("list blobs: %w", record.RedactBlobError(err, ""))
 		}
 		id, suffix, ours := record.ParseBlobName(object.Name)
-		if !ours || began.Sub(object.Modified) < j.config.OrphanAge {
+		if !ours || began.Sub(object.Modified) < s.config.OrphanAge {
 			continue
 		}
-		bounded, cancel := j.bounded(ctx)
-		row, err := j.store.Read(bounded, id)
+		bounded, cancel := s.bounded(ctx)
+		row, err := s.store.Read(bounded, id)
 		cancel()
-		if err == nil && (row == nil || row.Blob != suffix) {
-			err = j.deleteBlob(ctx, object.Name)
-		}
 		if err != nil {
 			return err
 		}
+		if row == nil || row.Blob != suffix {
+			s.deleteBlob(ctx, object.Name)
+		}
+		if s.blobs.down {
+			return nil
+		}
 	}
-	j.collected.Store(&began)
+	// Even if some objects stay, or else each sweep would list the whole store for them.
+	s.collected.Store(&began)
 	return nil
 }

@@ -14,6 +14,7 @@ import (
 // never share one Store's objects.
 type Store interface {
 	// Put stores size bytes from r. The object must be durable when Put returns.
+	// The guard's r is also an io.Seeker and an io.ReaderAt, so an upload can be retried.
 	Put(ctx context.Context, name string, r io.Reader, size int64) error
 	// Get opens an object.
 	Get(ctx context.Context, name string) (io.ReadCloser, error)

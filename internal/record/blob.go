@@ -67,36 +67,39 @@ func PutBlob(ctx context.Context, blobs blob.Store, ring *keyring.Ring, row *bac
 	}
 	row.Encoding, row.Body, row.Blob = InBlob, sum.Sum(nil), blobPrefix+rand.Text()
 	name := BlobName(row.ID, row.Blob)
-	if row.SealedWith = (*secret.Ring)(ring).Current(); row.SealedWith == "" {
-		return blobs.Put(ctx, name, body, body.Size())
+	if row.SealedWith = (*secret.Ring)(ring).Current(); row.SealedWith != "" {
+		config, err := cipherOf(ring, row)
+		if err == nil {
+			body, err = encrypted(body, config)
+		}
+		if err != nil {
+			return err
+		}
 	}
-	sealed, err := stream(ring, row, body, sio.EncryptReader)
-	if err != nil {
-		return err
-	}
-	size, err := sio.EncryptedSize(uint64(body.Size())) //nolint:gosec // A size is not negative.
-	if err != nil {
-		return err
-	}
-	return blobs.Put(ctx, name, sealed, int64(size)) //nolint:gosec // sio caps it at 2^48.
+	return RedactBlobError(blobs.Put(ctx, name, body, body.Size()), name)
 }
 
 // GetBlob writes an opened row's body to w. What w got is good only if there is no error.
 func GetBlob(ctx context.Context, blobs blob.Store, ring *keyring.Ring, row *backend.Row, w io.Writer) error {
-	object, err := blobs.Get(ctx, BlobName(row.ID, row.Blob))
+	name := BlobName(row.ID, row.Blob)
+	object, err := blobs.Get(ctx, name)
 	if err != nil {
-		return err
+		return RedactBlobError(err, name)
 	}
 	defer object.Close()
 	var body io.Reader = object
 	if row.SealedWith != "" {
-		if body, err = stream(ring, row, object, sio.DecryptReader); err != nil {
+		config, err := cipherOf(ring, row)
+		if err == nil {
+			body, err = sio.DecryptReader(object, config)
+		}
+		if err != nil {
 			return err
 		}
 	}
 	sum := sha256.New()
 	if _, err := io.Copy(io.MultiWriter(w, sum), body); err != nil {
-		return err
+		return RedactBlobError(err, name)
 	}
 	if !bytes.Equal(sum.Sum(nil), row.Body) {
 		return errors.New("the object is not the response that was stored")
@@ -104,10 +107,28 @@ func GetBlob(ctx context.Context, blobs blob.Store, ring *keyring.Ring, row *bac
 	return nil
 }
 
-func stream(ring *keyring.Ring, row *backend.Row, r io.Reader, wrap func(io.Reader, sio.Config) (io.Reader, error)) (io.Reader, error) {
-	key, err := subkey(ring, row, row.Blob)
-	if err != nil {
-		return nil, err
+// RedactBlobError takes objects' names, which encode scopes, out of the text of a blob
+// store's error. The name is that of the call's object, or empty for a listing.
+func RedactBlobError(err error, name string) error {
+	if err == nil {
+		return nil
 	}
-	return wrap(r, sio.Config{Key: key, MinVersion: sio.Version20, CipherSuites: []byte{sio.AES_256_GCM}})
+	// A name may be quoted in part, or with its slashes escaped, so each word that has its start or its end goes.
+	start, _, _ := strings.Cut(name, "/")
+	start, end := start[:min(len(start), 8)], segment(blobPrefix)
+	words := strings.Fields(err.Error())
+	for i, word := range words {
+		if start != "" && strings.Contains(word, start) || strings.Contains(word, end) {
+			words[i] = "[object]"
+		}
+	}
+	return redactedError{strings.Join(words, " "), err}
 }
+
+type redactedError struct {
+	text string
+	err  error
+}
+
+func (e redactedError) Error() string { return e.text }
+func (e redactedError) Unwrap() error { return e.err }

@@ -3,11 +3,16 @@ package record_test
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"net/url"
+	"path"
+	"strconv"
 	"strings"
 	"testing"
+	"testing/iotest"
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/blob"
@@ -21,10 +26,11 @@ type lastObject struct {
 	blob.Store
 	name    string
 	content []byte
+	source  io.Reader
 }
 
 func (o *lastObject) Put(_ context.Context, name string, r io.Reader, size int64) (err error) {
-	o.name = name
+	o.name, o.source = name, r
 	if o.content, err = io.ReadAll(r); err == nil && int64(len(o.content)) != size {
 		return fmt.Errorf("got %d bytes, announced as %d", len(o.content), size)
 	}
@@ -62,6 +68,14 @@ func FuzzBlob(f *testing.F) {
 
 		whole := store.content
 		i := int(at % uint32(len(whole)))
+		tail := make([]byte, len(whole)-i)
+		_, err := store.source.(io.ReaderAt).ReadAt(tail, int64(i))
+		check(t, err)
+		equal(t, "a part that is read again is the same", bytes.Equal(tail, whole[i:]), true)
+		_, err = store.source.(io.Seeker).Seek(0, io.SeekStart)
+		check(t, err)
+		check(t, iotest.TestReader(struct{ io.Reader }{store.source}, whole))
+
 		altered := bytes.Clone(whole)
 		altered[i] ^= 1
 		for name, content := range map[string][]byte{"altered": altered, "shortened": whole[:i], "lengthened": append(whole, 0)} {
@@ -72,6 +86,44 @@ func FuzzBlob(f *testing.F) {
 			}
 		}
 	})
+}
+
+// failingStore quotes the object's name in its errors, as a file system does.
+type failingStore struct {
+	blob.Store
+	quote  func(name string) string
+	atRead bool
+}
+
+func (s failingStore) Put(_ context.Context, name string, _ io.Reader, _ int64) error {
+	return &fs.PathError{Op: "open", Path: s.quote(name), Err: fs.ErrPermission}
+}
+
+func (s failingStore) Get(ctx context.Context, name string) (io.ReadCloser, error) {
+	err := s.Put(ctx, name, nil, 0)
+	if s.atRead {
+		return io.NopCloser(iotest.ErrReader(err)), nil
+	}
+	return nil, err
+}
+
+func TestBlobErrorsKeepTheirCauseAndLoseTheScope(t *testing.T) {
+	for _, quote := range []func(string) string{strconv.Quote, url.QueryEscape, path.Dir, func(name string) string { return "/data/" + name[:20] }} {
+		for _, ring := range []*keyring.Ring{nil, ringOf(t, "a")} {
+			row := secretRow()
+			row.Scope = strings.Repeat("sk_live_", 30)
+			for _, err := range []error{
+				record.PutBlob(t.Context(), failingStore{quote: quote}, ring, row, io.NewSectionReader(strings.NewReader("a"), 0, 1)),
+				record.GetBlob(t.Context(), failingStore{quote: quote}, ring, row, io.Discard),
+				record.GetBlob(t.Context(), failingStore{quote: quote, atRead: true}, ring, row, io.Discard),
+			} {
+				equal(t, "the text", fmt.Sprint(err), "open [object] permission denied")
+				equal(t, "the cause is kept", errors.Is(err, fs.ErrPermission), true)
+			}
+		}
+	}
+	listing := errors.New("stat " + record.BlobName(secretRow().ID, "response-A") + " failed")
+	equal(t, "a listing's error", record.RedactBlobError(listing, "").Error(), "stat [object] failed")
 }
 
 func FuzzBlobNameRoundTrip(f *testing.F) {

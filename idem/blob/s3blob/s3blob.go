@@ -9,6 +9,7 @@ import (
 	"iter"
 	"net/url"
 	"path"
+	"regexp"
 	"strings"
 	"unicode/utf8"
 
@@ -91,13 +92,22 @@ func (s *Store) List(ctx context.Context) iter.Seq2[blob.Object, error] {
 	}
 }
 
+var address = regexp.MustCompile(`https?://\S+`)
+
+// explain leaves out whatever may quote an object's name, and so a scope, which is never logged.
 func (s *Store) explain(verb string, err error) error {
 	if err == nil {
 		return nil
 	}
-	// A URL holds the object's name, and so the scope, which is never logged.
 	if failed, ok := errors.AsType[*url.Error](err); ok {
 		err = failed.Err
+	}
+	if answer, ok := errors.AsType[minio.ErrorResponse](err); ok && answer.StatusCode != 0 {
+		// The message is the server's, or a proxy's whole page. Without one, the client words the code itself.
+		answer.Message, answer.Key, answer.Resource = "", "", ""
+		err = fmt.Errorf("status %d, code %q, request %q: %w", answer.StatusCode, answer.Code, answer.RequestID, answer)
+	} else if address.MatchString(err.Error()) { // The client repeats the URL when a connection is closed.
+		err = errors.New(address.ReplaceAllString(err.Error(), "[URL]"))
 	}
 	return fmt.Errorf("s3blob: %s in the bucket %s: %w", verb, s.bucket, err)
 }
