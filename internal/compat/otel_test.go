@@ -106,6 +106,9 @@ func TestOTelSpansJoinTheCallersTrace(t *testing.T) {
 	failed, executed, outer := spans[0], spans[1], spans[2]
 	equal(t, "the names", failed.Name()+" "+executed.Name(), "onceward.failed onceward.executed")
 	equal(t, "the failure", failed.Status(), sdktrace.Status{Code: codes.Error, Description: misused.Error()})
+	failure := attribute.NewSet(failed.Attributes()...)
+	equal(t, "the failure's attributes", failure.Encoded(attribute.DefaultEncoder()), "error.type=misuse,onceward.key=k")
+	equal(t, "durations", fmt.Sprint(o.series(t, "onceward.duration")), "map[error.type=misuse,kind=failed:1 kind=executed:1]")
 	equal(t, "the success", executed.Status().Code, codes.Unset)
 	equal(t, "the parent", executed.Parent().SpanID(), outer.SpanContext().SpanID())
 	attrs := attribute.NewSet(executed.Attributes()...)
@@ -143,6 +146,23 @@ func TestOTelSpanCoversTheWorkAndHoldsValidText(t *testing.T) {
 	span := o.spans.Ended()[0]
 	equal(t, "the length", span.EndTime().Sub(span.StartTime()), time.Hour)
 	equal(t, "the description", span.Status().Description, "bad \uFFFD byte")
+}
+
+func TestOTelEveryFailedSpanHasAnErrorType(t *testing.T) {
+	t.Parallel()
+	for want, event := range map[string]observe.Event{
+		"job_dead":     {Kind: observe.JobDead, Err: errors.New("the mailer's own words")},
+		"stuck":        {Kind: observe.Stuck},
+		"timeout":      {Kind: observe.SweepFailed, Err: fmt.Errorf("list: %w", context.DeadlineExceeded)},
+		"not_migrated": {Kind: observe.StoreError, Err: errors.Join(idem.ErrUnavailable, idem.ErrNotMigrated)},
+		"":             {Kind: observe.InFlight, Err: idem.ErrInFlight},
+	} {
+		o := newTelemetry(t)
+		o.observer(t.Context(), event)
+		attrs := attribute.NewSet(o.spans.Ended()[0].Attributes()...)
+		got, _ := attrs.Value("error.type")
+		equal(t, string(event.Kind), got.AsString(), want)
+	}
 }
 
 func TestOTelRefusesANilProvider(t *testing.T) {

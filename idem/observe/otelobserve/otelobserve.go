@@ -16,6 +16,8 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/onceward/onceward/idem"
+	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/observe"
 )
 
@@ -54,6 +56,11 @@ func (o *observer) observe(ctx context.Context, e observe.Event) {
 	if e.Status != 0 {
 		labels = append(labels, attribute.String("onceward.status_class", strconv.Itoa(e.Status/100)+"xx"))
 	}
+	attrs := details(e)
+	if isFailure(e.Kind) {
+		class := attribute.String("error.type", errorType(e))
+		labels, attrs = append(labels, class), append(attrs, class)
+	}
 	labelled := metric.WithAttributes(labels...)
 	o.events.Add(ctx, 1, labelled)
 
@@ -61,7 +68,7 @@ func (o *observer) observe(ctx context.Context, e observe.Event) {
 	switch e.Kind {
 	case observe.Resumed, observe.LeaseLost, observe.SweepStarted, observe.SweepProgress:
 		// These come on the way to an outcome, which will cover the same time.
-		trace.SpanFromContext(ctx).AddEvent(name, trace.WithAttributes(details(e)...))
+		trace.SpanFromContext(ctx).AddEvent(name, trace.WithAttributes(attrs...))
 		return
 	case observe.SweepFinished, observe.SweepFailed:
 		o.swept.Add(ctx, int64(e.Count))
@@ -72,7 +79,7 @@ func (o *observer) observe(ctx context.Context, e observe.Event) {
 	}
 
 	now := time.Now()
-	_, span := o.tracer.Start(ctx, name, trace.WithTimestamp(now.Add(-e.Duration)), trace.WithAttributes(details(e)...))
+	_, span := o.tracer.Start(ctx, name, trace.WithTimestamp(now.Add(-e.Duration)), trace.WithAttributes(attrs...))
 	if isFailure(e.Kind) {
 		span.SetStatus(codes.Error, errorText(e))
 	}
@@ -87,6 +94,34 @@ func isFailure(kind observe.Kind) bool {
 	default:
 		return false
 	}
+}
+
+// causes are named as the codes of problems are, and are in order of precedence.
+var causes = []struct {
+	err  error
+	name string
+}{
+	{idem.ErrStepFailed, "step_failed"},
+	{idem.ErrHalted, "key_halted"},
+	{idem.ErrNotMigrated, "not_migrated"},
+	{idem.ErrUnavailable, "store_unavailable"},
+	{idem.ErrUnreadable, "record_unreadable"},
+	{idem.ErrTimeout, "timeout"},
+	{idem.ErrTooLarge, "result_too_large"},
+	{backend.ErrTxEnded, "transaction_ended"},
+	{idem.ErrTxLost, "transaction_lost"},
+	{idem.ErrMisuse, "misuse"},
+	{context.DeadlineExceeded, "timeout"},
+}
+
+// errorType has few values, as OpenTelemetry asks. An error's Go type would mostly be that of a wrapper.
+func errorType(e observe.Event) string {
+	for _, cause := range causes {
+		if errors.Is(e.Err, cause.err) {
+			return cause.name
+		}
+	}
+	return string(e.Kind)
 }
 
 // errorText is valid UTF-8, as an exporter drops a whole batch for one string that is not.
