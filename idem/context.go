@@ -2,13 +2,13 @@ package idem
 
 import (
 	"context"
-	"crypto/rand"
-	"encoding/binary"
 	"fmt"
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/internal/keyheader"
+	"github.com/onceward/onceward/internal/lifecycle"
+	"github.com/onceward/onceward/internal/record"
 	"github.com/onceward/onceward/internal/resume"
 	"github.com/onceward/onceward/internal/setting"
 )
@@ -17,11 +17,11 @@ import (
 // that commits, the janitor hands the job over at least once, with the id
 // returned here. The payload is not encrypted.
 func Stage(ctx context.Context, kind string, payload []byte) (id string, err error) {
-	err = update(ctx, func(a *attempt) error {
+	err = lifecycle.Wish(ctx, func(e *lifecycle.Engine, _ *lifecycle.Wishes) error {
 		if err := keyheader.Check(kind); err != nil {
-			return misuse("a job's kind " + err.Error())
+			return lifecycle.Misuse("a job's kind " + err.Error())
 		}
-		if int64(len(payload)) > a.MaxStoredBytes {
+		if int64(len(payload)) > e.MaxStoredBytes {
 			return fmt.Errorf("%w: a job's payload has %d bytes, over Config.MaxStoredBytes", ErrTooLarge, len(payload))
 		}
 		return nil
@@ -29,12 +29,8 @@ func Stage(ctx context.Context, kind string, payload []byte) (id string, err err
 	if err != nil {
 		return "", err
 	}
-	// Version 7 sorts by time, so listings and the index stay in order.
-	raw := make([]byte, 16)
-	binary.BigEndian.PutUint64(raw, uint64(time.Now().UnixMilli())<<16)
-	rand.Read(raw[6:])
-	job := backend.Job{ID: uuid(raw, 7), Kind: kind, Payload: payload}
-	if err := attemptFrom(ctx).inTx(func(ctx context.Context, hold backend.Hold) error { return hold.Stage(ctx, job) }); err != nil {
+	job := backend.Job{ID: record.NewJobID(), Kind: kind, Payload: payload}
+	if err := lifecycle.From(ctx).Write(func(ctx context.Context, hold backend.Hold) error { return hold.Stage(ctx, job) }); err != nil {
 		return "", err
 	}
 	return job.ID, nil
@@ -42,11 +38,11 @@ func Stage(ctx context.Context, kind string, payload []byte) (id string, err err
 
 // SetTTL replaces Config.TTL for this request's response.
 func SetTTL(ctx context.Context, ttl time.Duration) error {
-	return update(ctx, func(a *attempt) error {
+	return lifecycle.Wish(ctx, func(_ *lifecycle.Engine, w *lifecycle.Wishes) error {
 		if ttl < time.Millisecond || ttl > setting.MaxLifetime {
-			return misuse("SetTTL takes a millisecond to 100 years, not " + ttl.String())
+			return lifecycle.Misuse("SetTTL takes a millisecond to 100 years, not " + ttl.String())
 		}
-		a.ttl = ttl
+		w.TTL = ttl
 		return nil
 	})
 }
@@ -55,8 +51,8 @@ func SetTTL(ctx context.Context, ttl time.Duration) error {
 // not use [Guard.Tx], a retry runs it again with finished steps skipped. If it
 // did, a retry is told only the status, and a Location that has no query.
 func NoStore(ctx context.Context) error {
-	return update(ctx, func(a *attempt) error {
-		a.noStore = true
+	return lifecycle.Wish(ctx, func(_ *lifecycle.Engine, w *lifecycle.Wishes) error {
+		w.NoStore = true
 		return nil
 	})
 }
@@ -65,8 +61,8 @@ func NoStore(ctx context.Context) error {
 // It is for protocols that report a failure with a 200, such as gRPC and GraphQL.
 // In [Do], the function's value is returned but not kept.
 func Abort(ctx context.Context) error {
-	return update(ctx, func(a *attempt) error {
-		a.aborted = true
+	return lifecycle.Wish(ctx, func(_ *lifecycle.Engine, w *lifecycle.Wishes) error {
+		w.Abort = true
 		return nil
 	})
 }
@@ -75,35 +71,21 @@ func Abort(ctx context.Context) error {
 // response had the given 4xx or 5xx status. So [Guard.Tx] rolls back, and if
 // Config.FinalStatus agrees, the response finishes the key and is replayed.
 func Reject(ctx context.Context, status int) error {
-	return update(ctx, func(a *attempt) error {
+	return lifecycle.Wish(ctx, func(_ *lifecycle.Engine, w *lifecycle.Wishes) error {
 		if status < 400 || status > 599 {
-			return misuse(fmt.Sprintf("Reject takes a status from 400 to 599, not %d", status))
+			return lifecycle.Misuse(fmt.Sprintf("Reject takes a status from 400 to 599, not %d", status))
 		}
-		a.rejected = status
+		w.Status = status
 		return nil
 	})
-}
-
-// update changes the context's attempt. An error from f fails the request.
-func update(ctx context.Context, f func(*attempt) error) error {
-	a := attemptFrom(ctx)
-	if a == nil {
-		return errOutside
-	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.closed {
-		return errEnded
-	}
-	return a.fail(f(a))
 }
 
 // Resumed reports whether the janitor's completer sent this request, and for
 // which caller. Such a request has no credentials, so authentication should
 // trust this scope instead; nothing that a client sends can set it.
 func Resumed(ctx context.Context) (scope string, ok bool) {
-	if t := resume.From(ctx); t != nil {
-		return t.ID.Scope, true
+	if c := resume.From(ctx); c != nil {
+		return c.ID.Scope, true
 	}
 	return "", false
 }

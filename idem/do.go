@@ -12,8 +12,11 @@ import (
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/observe"
 	"github.com/onceward/onceward/internal/keyheader"
+	"github.com/onceward/onceward/internal/lifecycle"
 	"github.com/onceward/onceward/internal/spool"
 )
+
+var errFunction = errors.New("idem: the function returned an error")
 
 // Do runs fn at most once to success for a scope and key, and returns its result
 // to every later call with an equal input. [Guard.Tx], [Step] and [Call] work
@@ -37,22 +40,22 @@ func Do[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key string, i
 		return out, fmt.Errorf("%w: the input must suit encoding/json: %w", ErrMisuse, err)
 	}
 	c, began, sum := &g.core, time.Now(), sha256.Sum256(input)
-	t := &task{id: backend.ID{Scope: scope, Key: key}, fingerprint: sum[:], fingerprintVersion: fingerprintOfInput}
+	t := &lifecycle.Task{ID: backend.ID{Scope: scope, Key: key}, Fingerprint: sum[:], FingerprintVersion: fingerprintOfInput}
 
 	var body spool.Buffer
 	defer body.Close()
 	var fnErr error
-	row, err := c.run(ctx, t, func(a *attempt) result {
-		if out, fnErr = fn(a.ctx, in); fnErr != nil {
-			return result{err: fnErr}
+	row, err := c.engine.Run(ctx, t, func(ctx context.Context) lifecycle.Result {
+		if out, fnErr = fn(ctx, in); fnErr != nil {
+			return lifecycle.Result{Err: fnErr}
 		}
-		res := result{status: http.StatusOK, body: &body}
+		res := lifecycle.Result{Status: http.StatusOK, Body: &body}
 		var encoded []byte
-		switch encoded, out, res.fault = roundTrip(out, c.MaxResponseBytes); {
-		case errors.Is(res.fault, ErrTooLarge):
-			res.fault = fmt.Errorf("%w, over Config.MaxResponseBytes", res.fault)
-		case res.fault == nil:
-			_, res.fault = body.Write(encoded)
+		switch encoded, out, res.Fault = lifecycle.Encode(out, c.MaxResponseBytes); {
+		case errors.Is(res.Fault, ErrTooLarge):
+			res.Fault = fmt.Errorf("%w, over Config.MaxResponseBytes", res.Fault)
+		case res.Fault == nil:
+			_, res.Fault = body.Write(encoded)
 		}
 		return res
 	})
@@ -62,7 +65,7 @@ func Do[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key string, i
 	}
 	if err == nil && fnErr != nil {
 		// The application's own error may hold anything, so it stays out of logs.
-		c.events.Emit(ctx, observe.Event{Kind: observe.Executed, Scope: scope, Key: key, Duration: time.Since(began), Err: errFunction})
+		c.engine.Events.Emit(ctx, observe.Event{Kind: observe.Executed, Scope: scope, Key: key, Duration: time.Since(began), Err: errFunction})
 		return *new(Out), fnErr
 	}
 	c.report(ctx, t, began, 0, row != nil, err)
@@ -75,11 +78,11 @@ func Do[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key string, i
 func replayValue[T any](ctx context.Context, c *core, row *backend.Row) (value T, err error) {
 	var body spool.Buffer
 	defer body.Close()
-	if _, err := c.openResult(ctx, row, &body); err != nil {
+	if _, err := lifecycle.Open(ctx, c.engine, row, &body); err != nil {
 		return value, err
 	}
 	if json.NewDecoder(body.Reader()).Decode(&value) != nil {
-		return value, unreadable(fmt.Errorf("the saved result does not fit %T", value))
+		return value, lifecycle.Unreadable(fmt.Errorf("the saved result does not fit %T", value))
 	}
 	return value, nil
 }

@@ -5,9 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
-	"sync/atomic"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/lifecycle"
+	"github.com/onceward/onceward/internal/local"
 	"github.com/onceward/onceward/internal/report"
 )
 
@@ -29,10 +30,7 @@ type Guard[Tx any] struct {
 // core is the part of a guard that does not depend on the transaction's type.
 type core struct {
 	Config
-	keys    backend.Keys
-	events  report.Sink
-	waiters atomic.Int64
-	replays atomic.Int64
+	engine *lifecycle.Engine
 }
 
 // New returns a guard on a store, which must be a pointer. It starts nothing and does not touch the database.
@@ -44,8 +42,14 @@ func New[Tx any](store Store[Tx], config Config) (*Guard[Tx], error) {
 	if err := config.complete(); err != nil {
 		return nil, fmt.Errorf("idem: %w", err)
 	}
-	events := report.Sink{Observer: config.Observer, Logger: config.Logger}
-	return &Guard[Tx]{store: store, core: core{Config: config, keys: store, events: events}}, nil
+	c := config
+	return &Guard[Tx]{store: store, core: core{config, &lifecycle.Engine{
+		Keys: store, Local: local.Of(store), Events: report.Sink{Observer: c.Observer, Logger: c.Logger},
+		TTL: c.TTL, Wait: c.Wait, Lease: c.Lease, Timeout: c.Timeout, StoreTimeout: c.StoreTimeout,
+		MaxWaiters: c.MaxWaiters, MaxStoredBytes: c.MaxStoredBytes, MaxResponseBytes: c.MaxResponseBytes,
+		Detached: c.Detached, AtMostOnce: c.AtMostOnce, CustomKey: c.Key != nil,
+		FinalStatus: c.FinalStatus, Blobs: c.Blobs, Keyring: c.Keyring,
+	}}}, nil
 }
 
 // Tx returns the request's transaction, the same one on every call. Its writes
@@ -54,11 +58,11 @@ func New[Tx any](store Store[Tx], config Config) (*Guard[Tx], error) {
 //
 // It works under any guard on the same store.
 func (g *Guard[Tx]) Tx(ctx context.Context) (tx Tx, err error) {
-	a, err := attemptOn(ctx, g.core.keys)
+	a, err := lifecycle.On(ctx, g.store)
 	if err != nil {
 		return tx, err
 	}
-	err = a.inTx(func(ctx context.Context, hold backend.Hold) (err error) {
+	err = a.Write(func(ctx context.Context, hold backend.Hold) (err error) {
 		tx, err = g.store.Tx(ctx, hold)
 		return err
 	})

@@ -18,6 +18,7 @@ import (
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/internal/fingerprint"
 	"github.com/onceward/onceward/internal/keyheader"
+	"github.com/onceward/onceward/internal/lifecycle"
 	"github.com/onceward/onceward/internal/record"
 	"github.com/onceward/onceward/internal/resume"
 	"github.com/onceward/onceward/internal/spool"
@@ -39,10 +40,10 @@ type incoming struct {
 	spooled bool
 }
 
-func (in *incoming) task() (*task, error) {
-	t := &task{save: sync.OnceValue(in.encode), ticket: resume.From(in.r.Context())}
-	if t.ticket != nil {
-		t.id, t.fingerprint = t.ticket.ID, t.ticket.Fingerprint
+func (in *incoming) task() (*lifecycle.Task, error) {
+	t := &lifecycle.Task{Save: in.encode, Resumed: resume.From(in.r.Context())}
+	if t.Resumed != nil {
+		t.ID, t.Fingerprint = t.Resumed.ID, t.Resumed.Fingerprint
 		return t, in.readBody()
 	}
 	key, err := in.key()
@@ -70,21 +71,21 @@ func (in *incoming) task() (*task, error) {
 		route := sha256.Sum256([]byte(in.r.Method + " " + target.EscapedPath()))
 		key = fmt.Sprintf("%s%s%x", key, record.RouteSeparator, route[:16])
 	}
-	t.id, t.steadfast = backend.ID{Scope: scope, Key: key}, true
+	t.ID, t.OutlivesCaller = backend.ID{Scope: scope, Key: key}, true
 
 	var sum [sha256.Size]byte
 	if in.Fingerprint == nil {
-		t.fingerprintVersion = fingerprintOfHTTP
+		t.FingerprintVersion = fingerprintOfHTTP
 		sum, err = fingerprint.Request(in.r.Method, target, in.r.Header, in.body.Reader())
 	} else {
-		t.fingerprintVersion = fingerprintCustom
+		t.FingerprintVersion = fingerprintCustom
 		var custom []byte
 		if custom, err = ask(in, in.Fingerprint); err != nil {
 			err = fmt.Errorf("%w: Config.Fingerprint: %w", errBodyUnreadable, err)
 		}
 		sum = sha256.Sum256(custom)
 	}
-	t.fingerprint = sum[:]
+	t.Fingerprint = sum[:]
 	return t, err
 }
 
@@ -167,7 +168,7 @@ func (in *incoming) readBody() error {
 		_, err = io.WriteString(&in.body, r.PostForm.Encode())
 		return err
 	case r.ContentLength > 0 || r.MultipartForm != nil:
-		return misuse("middleware used up the request's body before the guard could compare it; put the guard outside it")
+		return lifecycle.Misuse("middleware used up the request's body before the guard could compare it; put the guard outside it")
 	default:
 		return nil
 	}

@@ -1,11 +1,13 @@
 package idem
 
 import (
+	"context"
 	"errors"
 	"net/http"
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/lifecycle"
 	"github.com/onceward/onceward/internal/record"
 	"github.com/onceward/onceward/internal/spool"
 )
@@ -25,7 +27,7 @@ func (g *Guard[Tx]) Wrap(next http.Handler) http.Handler {
 			next.ServeHTTP(w, r)
 			return
 		}
-		if attemptFrom(r.Context()) != nil {
+		if lifecycle.From(r.Context()) != nil {
 			c.join(w, r, next)
 			return
 		}
@@ -36,27 +38,22 @@ func (g *Guard[Tx]) Wrap(next http.Handler) http.Handler {
 		t, err := in.task()
 		if err != nil {
 			if status := c.refuse(w, r, err, nil); status >= http.StatusInternalServerError {
-				c.report(r.Context(), &task{}, began, status, false, err)
+				c.report(r.Context(), &lifecycle.Task{}, began, status, false, err)
 			}
 			return
 		}
 
-		out := newRecorder(w, c, !t.keyless())
+		out := newRecorder(w, c, !t.Keyless())
 		defer out.close()
-		handler := func(a *attempt) result {
-			inner := in.request(a.ctx)
+		if t.Keyless() {
+			t.HoldBack = out.holdBack
+		}
+		row, err := c.engine.Run(r.Context(), t, func(ctx context.Context) lifecycle.Result {
+			inner := in.request(ctx)
 			defer removeUploads(inner, r)
 			next.ServeHTTP(out.forHandler(), inner)
 			return out.result()
-		}
-		var row *backend.Row
-		if t.keyless() {
-			a := c.newAttempt(r.Context(), t, nil, nil)
-			a.onFirstTx = out.holdBack
-			_, err = a.run(handler)
-		} else {
-			row, err = c.run(r.Context(), t, handler)
-		}
+		})
 
 		status := out.status
 		switch {
@@ -70,7 +67,7 @@ func (g *Guard[Tx]) Wrap(next http.Handler) http.Handler {
 		default:
 			out.send()
 		}
-		if !t.keyless() || errors.Is(err, ErrMisuse) || out.held && status >= http.StatusInternalServerError && err != nil {
+		if !t.Keyless() || errors.Is(err, ErrMisuse) || out.held && status >= http.StatusInternalServerError && err != nil {
 			c.report(r.Context(), t, began, status, row != nil, err)
 		}
 	})
@@ -78,11 +75,11 @@ func (g *Guard[Tx]) Wrap(next http.Handler) http.Handler {
 
 // join serves a request that is already under a guard.
 func (c *core) join(w http.ResponseWriter, r *http.Request, next http.Handler) {
-	a, err := attemptOn(r.Context(), c.keys)
+	a, err := lifecycle.On(r.Context(), c.engine.Keys)
 	if err == nil {
-		err = update(r.Context(), func(*attempt) error { return c.keptBy(a.core) })
+		err = lifecycle.Wish(r.Context(), func(outer *lifecycle.Engine, _ *lifecycle.Wishes) error { return c.keptBy(outer) })
 	}
-	if err == nil && c.RequireKey && a.keyless() {
+	if err == nil && c.RequireKey && a.Task.Keyless() {
 		err = ErrKeyRequired
 	}
 	if err != nil {
@@ -93,19 +90,19 @@ func (c *core) join(w http.ResponseWriter, r *http.Request, next http.Handler) {
 }
 
 // keptBy refuses an outer guard that would silently drop one of this one's protections.
-func (c *core) keptBy(outer *core) error {
+func (c *core) keptBy(outer *lifecycle.Engine) error {
 	var lost string
 	switch {
 	case c.AtMostOnce && !outer.AtMostOnce:
 		lost = "AtMostOnce"
-	case c.Key != nil && outer.Key == nil:
+	case c.Key != nil && !outer.CustomKey:
 		lost = "Key"
 	case c.Keyring != nil && outer.Keyring == nil:
 		lost = "Keyring"
 	default:
 		return nil
 	}
-	return misuse("a guard with Config." + lost + " is inside one without, whose settings apply; take this route out of the outer guard")
+	return lifecycle.Misuse("a guard with Config." + lost + " is inside one without, whose settings apply; take this route out of the outer guard")
 }
 
 // replay answers from a finished row. It checks the whole body before it sends any.
@@ -113,11 +110,11 @@ func (c *core) replay(out *recorder, r *http.Request, row *backend.Row) (status 
 	var body spool.Buffer
 	defer body.Close()
 	w := out.w
-	row, err = c.openResult(r.Context(), row, &body)
+	row, err = lifecycle.Open(r.Context(), c.engine, row, &body)
 	if row != nil {
 		if bad := record.ApplyHeader(w.Header(), row.Headers); bad != nil {
 			out.reset()
-			row, err = nil, unreadable(bad)
+			row, err = nil, lifecycle.Unreadable(bad)
 		}
 	}
 	if err != nil {

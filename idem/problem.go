@@ -11,6 +11,7 @@ import (
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/observe"
+	"github.com/onceward/onceward/internal/lifecycle"
 )
 
 // Problem is a refusal, as an RFC 9457 document. Only Err may hold internals.
@@ -136,19 +137,19 @@ func challenge(h http.Header) {
 }
 
 // report emits the event that ends a request.
-func (c *core) report(ctx context.Context, t *task, began time.Time, status int, replayed bool, err error) {
-	e := observe.Event{Kind: observe.Executed, Scope: t.id.Scope, Key: t.id.Key, Status: status, Duration: time.Since(began)}
+func (c *core) report(ctx context.Context, t *lifecycle.Task, began time.Time, status int, replayed bool, err error) {
+	e := observe.Event{Kind: observe.Executed, Scope: t.Scope, Key: t.Key, Status: status, Duration: time.Since(began)}
 	switch {
 	case ctx.Err() != nil && errors.Is(err, context.Cause(ctx)):
 		return // The caller left, which is nobody's failure.
 	case err != nil:
 		e.Kind, e.Err = refusalFor(err).kind, err
 		// The application's own errors may hold anything, so they stay out of logs.
-		if step, ok := errors.AsType[*stepError](err); ok {
-			e.Err = &stepError{step.name, errors.New("the handler answered with a success all the same")}
+		if step, ok := errors.AsType[*lifecycle.StepError](err); ok {
+			e.Err = &lifecycle.StepError{Name: step.Name, Err: errors.New("the handler answered with a success all the same")}
 		}
 	case replayed:
 		e.Kind = observe.Replayed
 	}
-	c.events.Emit(ctx, e)
+	c.engine.Events.Emit(ctx, e)
 }

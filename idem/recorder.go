@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/onceward/onceward/internal/lifecycle"
 	"github.com/onceward/onceward/internal/record"
 	"github.com/onceward/onceward/internal/spool"
 )
@@ -47,7 +48,7 @@ func (o *recorder) forHandler() http.ResponseWriter {
 
 func (o *recorder) holdBack() error {
 	if !o.held && o.status != 0 {
-		return misuse("the response has begun, so it could not wait for a commit; call guard.Tx before writing")
+		return lifecycle.Misuse("the response has begun, so it could not wait for a commit; call guard.Tx before writing")
 	}
 	o.held = true
 	return nil
@@ -63,13 +64,13 @@ func (o *recorder) WriteHeader(status int) {
 			o.status = status
 		}
 	case status < 100 || status > 999 || status == http.StatusSwitchingProtocols:
-		o.fault = misuse("a guarded response cannot have the status " + strconv.Itoa(status))
+		o.fault = lifecycle.Misuse("a guarded response cannot have the status " + strconv.Itoa(status))
 	case informational:
 	case o.status == 0:
 		o.status, o.header = status, o.w.Header().Clone()
 	case o.status < http.StatusBadRequest && status >= http.StatusBadRequest:
 		// Recovery middleware inside the guard does this after a panic.
-		o.fault = misuse(fmt.Sprintf("the handler answered %d and then %d; choose the status last", o.status, status))
+		o.fault = lifecycle.Misuse(fmt.Sprintf("the handler answered %d and then %d; choose the status last", o.status, status))
 	}
 }
 
@@ -134,23 +135,32 @@ func (p passthrough) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 }
 
 // result returns the response of a handler that has returned.
-func (o *recorder) result() result {
+func (o *recorder) result() lifecycle.Result {
 	if !o.held {
-		return result{status: o.status}
+		return lifecycle.Result{Status: o.status}
 	}
 	o.WriteHeader(http.StatusOK)
 	o.takeTrailers()
-	res := result{status: o.status, body: &o.body, fault: o.fault}
-	if length := o.header.Get("Content-Length"); length != "" && o.hasBody() && res.fault == nil &&
+	res := lifecycle.Result{Status: o.status, Body: &o.body, Fault: o.fault}
+	if length := o.header.Get("Content-Length"); length != "" && o.hasBody() && res.Fault == nil &&
 		length != strconv.FormatInt(o.body.Len(), 10) {
-		res.fault = misuse(fmt.Sprintf("the handler wrote %d bytes, which is not its Content-Length", o.body.Len()))
+		res.Fault = lifecycle.Misuse(fmt.Sprintf("the handler wrote %d bytes, which is not its Content-Length", o.body.Len()))
 	}
 	if !o.keyed {
 		return res
 	}
-	res.header = record.EncodeHeader(o.outer, o.header, o.replayable)
-	res.location = o.header.Get("Location")
+	res.Header, res.Summary = record.EncodeHeader(o.outer, o.header, o.replayable), o.summary
 	return res
+}
+
+// summary is the one header that is kept when the response is not.
+func (o *recorder) summary(secret bool) []byte {
+	location := o.header.Get("Location")
+	// NoStore is for signed URLs, whose secret is in the query.
+	if location == "" || secret && strings.ContainsAny(location, "?#@") {
+		return nil
+	}
+	return record.EncodeHeader(nil, http.Header{"Location": {location}}, func(string) bool { return true })
 }
 
 // takeTrailers moves every trailer into the header, in the form that net/http sends as one.

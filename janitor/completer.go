@@ -1,6 +1,7 @@
 package janitor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/observe"
+	"github.com/onceward/onceward/internal/lifecycle"
 	"github.com/onceward/onceward/internal/record"
 	"github.com/onceward/onceward/internal/resume"
 )
@@ -20,19 +22,16 @@ func (j *Janitor) claimKey(ctx context.Context, id backend.ID) (func(context.Con
 		return nil, backend.ErrBusy // Until a guard takes it, its row does not show that.
 	}
 	row, err := j.store.Read(ctx, id)
-	switch {
-	case err != nil:
-		return nil, err
-	case row == nil || row.NextAttempt >= 0 || row.Lease > 0:
-		return nil, backend.ErrConflict
-	case row.State != backend.Running:
-		return nil, j.retire(ctx, row)
-	case len(row.Request) == 0:
-		return nil, j.markStuck(ctx, row, "the request was too large to save, so only its client can resume it")
-	case row.Resumes >= j.config.MaxAttempts:
-		return nil, j.markStuck(ctx, row, row.LastError)
+	if err != nil || row == nil {
+		return nil, cmp.Or(err, backend.ErrConflict)
 	}
-	row.Resumes++
+	row, send := lifecycle.Review(*row, j.config.MaxAttempts, j.config.KeepStuck)
+	switch {
+	case row == nil:
+		return nil, backend.ErrConflict
+	case !send:
+		return nil, j.setAside(ctx, row)
+	}
 	row.NextAttempt = j.config.backoff(row.Resumes)
 	if err := j.save(ctx, row); err != nil {
 		return nil, err
@@ -44,8 +43,7 @@ func (j *Janitor) claimKey(ctx context.Context, id backend.ID) (func(context.Con
 	}, nil
 }
 
-// save writes a row back as read, with its changes. A lapsed lease stays, as
-// that is how AtMostOnce knows that an attempt died.
+// save writes a row back as read, with its changes.
 func (j *Janitor) save(ctx context.Context, row *backend.Row) error {
 	read := row.Version
 	row.Version = backend.NewVersion()
@@ -65,16 +63,16 @@ func (j *Janitor) complete(ctx context.Context, claimed *backend.Row) {
 	case row.State == backend.Finished:
 		event.Status = row.Status
 		j.events.Emit(ctx, event)
-	case ctx.Err() != nil, row.State != backend.Running, row.Lease > 0, row.Resumes != claimed.Resumes:
+	case ctx.Err() != nil, row.State != backend.Running, lifecycle.Leased(row), row.Resumes != claimed.Resumes:
 	case row.Version == claimed.Version && (succeeded || row.Resumes >= j.config.MaxAttempts):
 		// A success with no guard has had its effect, which another try would repeat.
-		err = j.markStuck(after, row, outcome)
+		err = j.setAside(after, lifecycle.GiveUp(*row, outcome, j.config.KeepStuck))
 	case row.Version == claimed.Version: // No guard took the key, so none has said why.
 		event.Kind, event.Err, row.LastError = observe.Failed, errors.New(outcome), record.ErrorText(outcome)
 		j.events.Emit(ctx, event)
 		err = j.save(after, row)
 	case row.Resumes >= j.config.MaxAttempts:
-		err = j.markStuck(after, row, row.LastError)
+		err = j.setAside(after, lifecycle.GiveUp(*row, row.LastError, j.config.KeepStuck))
 	}
 	j.storeError(ctx, event, err)
 }
@@ -87,8 +85,8 @@ func (j *Janitor) send(ctx context.Context, row *backend.Row) (outcome string, s
 	opened, err := record.Open(j.config.Keyring, row)
 	var r *http.Request
 	if err == nil {
-		ticket := &resume.Ticket{ID: row.ID, Version: row.Version, Fingerprint: row.Fingerprint, Backoff: row.NextAttempt}
-		r, err = record.DecodeRequest(resume.With(ctx, ticket), opened.Request)
+		claim := &resume.Claim{ID: row.ID, Version: row.Version, Fingerprint: row.Fingerprint, Backoff: row.NextAttempt}
+		r, err = record.DecodeRequest(resume.With(ctx, claim), opened.Request)
 	}
 	if err != nil {
 		return "the completer cannot read the saved request: " + err.Error(), false
@@ -104,24 +102,13 @@ func (j *Janitor) send(ctx context.Context, row *backend.Row) (outcome string, s
 		max(w.status, http.StatusOK)), w.status < http.StatusMultipleChoices
 }
 
-func (j *Janitor) markStuck(ctx context.Context, row *backend.Row, why string) error {
-	if why == "" {
-		why = "every attempt died"
+// setAside saves and reports a stuck or halted row. Its last error stays out of
+// the event, and so out of logs, as the application wrote it.
+func (j *Janitor) setAside(ctx context.Context, row *backend.Row) error {
+	kind := observe.Stuck
+	if row.State == backend.Halted {
+		kind = observe.Halted
 	}
-	row.State, row.LastError, row.NextAttempt = backend.Stuck, record.ErrorText(why), j.config.KeepStuck
-	return j.saveAndReport(ctx, row, observe.Stuck)
-}
-
-// retire erases the request of a key that has been stuck for too long. The row
-// stays, so that a late retry cannot repeat the steps that were done.
-func (j *Janitor) retire(ctx context.Context, row *backend.Row) error {
-	row.State, row.Request, row.NextAttempt = backend.Halted, nil, 0
-	row.LastError = record.ErrorText("stuck for longer than KeepStuck: " + row.LastError)
-	return j.saveAndReport(ctx, row, observe.Halted)
-}
-
-// The last error stays out of the event, and so out of logs, as the application wrote it.
-func (j *Janitor) saveAndReport(ctx context.Context, row *backend.Row, kind observe.Kind) error {
 	err := j.save(ctx, row)
 	if err == nil {
 		j.events.Emit(ctx, observe.Event{

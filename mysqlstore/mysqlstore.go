@@ -17,12 +17,14 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/local"
 	"github.com/onceward/onceward/internal/sqlstore"
 	gen "github.com/onceward/onceward/sqlcgen/mysql"
 )
 
 // Store is a store on a *sql.DB.
 type Store struct {
+	slot
 	settings
 	db     *sql.DB
 	server atomic.Pointer[server]
@@ -49,6 +51,9 @@ func (s *server) lockWait(claim backend.Claim) time.Duration {
 		return (claim.Wait + time.Second - 1).Truncate(time.Second)
 	}
 }
+
+// slot holds what the store's guards share.
+type slot = local.Slot
 
 // Option changes a store's settings.
 type Option func(*settings)

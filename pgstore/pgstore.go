@@ -16,9 +16,13 @@ import (
 	"sync/atomic"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/local"
 	"github.com/onceward/onceward/internal/sqlstore"
 	gen "github.com/onceward/onceward/sqlcgen/postgres"
 )
+
+// slot holds what the store's guards share.
+type slot = local.Slot
 
 // Option changes a store's settings.
 type Option func(*base)
@@ -59,6 +63,7 @@ type handle interface {
 
 // base holds all that the two stores share.
 type base struct {
+	slot
 	db        handle
 	schema    *schema
 	isolation sql.IsolationLevel

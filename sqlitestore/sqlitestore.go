@@ -19,12 +19,14 @@ import (
 	"sync/atomic"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/local"
 	"github.com/onceward/onceward/internal/sqlstore"
 	gen "github.com/onceward/onceward/sqlcgen/sqlite"
 )
 
 // Store is a store on a *sql.DB.
 type Store struct {
+	slot
 	settings
 	db      *sql.DB
 	checked atomic.Bool
@@ -34,6 +36,9 @@ type Store struct {
 }
 
 type settings struct{ noHooks bool }
+
+// slot holds what the store's guards share.
+type slot = local.Slot
 
 // Option changes a store's settings.
 type Option func(*settings)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/lifecycle"
 	"github.com/onceward/onceward/internal/record"
 )
 
@@ -68,7 +69,7 @@ func (o *Operator) describe(row *backend.Row) Key {
 		return row.ReadAt.Add(distance).UTC()
 	}
 	k := Key{
-		Scope: row.Scope, Key: row.Key, State: row.State, Leased: row.Lease > 0, Expired: row.Expired(),
+		Scope: row.Scope, Key: row.Key, State: row.State, Leased: lifecycle.Leased(row), Expired: row.Expired(),
 		RecoveryPoint: row.RecoveryPoint, Attempts: row.Attempts, Resumes: row.Resumes, LastError: row.LastError,
 		RequestSaved: len(row.Request) > 0, Status: row.Status, SealedWith: row.SealedWith,
 		CreatedAt: row.CreatedAt.UTC(), ExpiresAt: at(row.Lifetime), LeaseUntil: at(row.Lease), NextAttemptAt: at(row.NextAttempt),

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/lifecycle"
 	"github.com/onceward/onceward/internal/record"
 )
 
@@ -89,18 +90,12 @@ func (o *Operator) PurgeScope(ctx context.Context, scope string) (Deletion, erro
 func (o *Operator) ReleaseKey(ctx context.Context, scope, key string) (Key, error) {
 	var released Key
 	err := o.change(ctx, backend.ID{Scope: scope, Key: key}, func(row *backend.Row) (*backend.Row, error) {
-		// A guard takes a state that it does not know for halted.
-		if row.State == backend.Running || row.State == backend.Finished {
+		next := lifecycle.Release(*row)
+		if next == nil {
 			return nil, fmt.Errorf("%w: it is %s, not halted or stuck", ErrWrongState, row.State)
 		}
-		// A lapsed lease would make AtMostOnce halt the key again.
-		row.State, row.Version, row.Resumes = backend.Running, backend.NewVersion(), 0
-		row.Lease, row.NextAttempt, row.Lifetime, row.Retention = 0, 0, 0, 0
-		if len(row.Request) > 0 {
-			row.NextAttempt = now
-		}
-		released = o.describe(row)
-		return row, nil
+		next.Version, released = backend.NewVersion(), o.describe(next)
+		return next, nil
 	})
 	if err != nil {
 		return Key{}, err
@@ -121,7 +116,7 @@ func (o *Operator) change(ctx context.Context, id backend.ID, edit func(*backend
 			err = fmt.Errorf("%w: its lock is held", ErrInFlight)
 		case row == nil:
 			err = ErrNotFound
-		case row.Lease > 0:
+		case lifecycle.Leased(row):
 			err = fmt.Errorf("%w: its lease has %v left", ErrInFlight, row.Lease.Round(time.Millisecond))
 		default:
 			next, err = edit(new(*row))

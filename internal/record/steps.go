@@ -1,10 +1,15 @@
 package record
 
 import (
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
+	"time"
 	"unicode/utf8"
 )
 
@@ -49,6 +54,25 @@ func DecodeSteps(saved []byte) (Steps, error) {
 		steps[e.Name] = e.Result
 	}
 	return steps, nil
+}
+
+// CallKey is a stored format: a resumed Call must send the key that the first one sent.
+func CallKey(nonce []byte, name string) string {
+	sum := sha256.Sum256(fmt.Appendf(nil, "onceward call\x00%x\x00%s", nonce, name))
+	return uuid(sum[:16], 4)
+}
+
+// NewJobID returns a version 7 UUID. Those sort by time, so listings and the index stay in order.
+func NewJobID() string {
+	raw := make([]byte, 16)
+	binary.BigEndian.PutUint64(raw, uint64(time.Now().UnixMilli())<<16)
+	rand.Read(raw[6:])
+	return uuid(raw, 7)
+}
+
+func uuid(b []byte, version byte) string {
+	b[6], b[8] = b[6]&0x0f|version<<4, b[8]&0x3f|0x80
+	return fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:16])
 }
 
 // ErrorText makes any text fit a last_error column on every engine.

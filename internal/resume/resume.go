@@ -9,8 +9,8 @@ import (
 	"github.com/onceward/onceward/idem/backend"
 )
 
-// Ticket lets one request resume one version of one row.
-type Ticket struct {
+// Claim lets one request resume one version of one row.
+type Claim struct {
 	ID      backend.ID
 	Version int64
 	// Fingerprint is the row's. The saved request lacks credentials, so its own could differ.
@@ -21,13 +21,13 @@ type Ticket struct {
 
 type key struct{}
 
-// With returns a context that holds t.
-func With(ctx context.Context, t *Ticket) context.Context {
-	return context.WithValue(ctx, key{}, t)
+// With returns a context that holds c.
+func With(ctx context.Context, c *Claim) context.Context {
+	return context.WithValue(ctx, key{}, c)
 }
 
-// From returns the context's ticket, or nil.
-func From(ctx context.Context) *Ticket {
-	t, _ := ctx.Value(key{}).(*Ticket)
-	return t
+// From returns the context's claim, or nil.
+func From(ctx context.Context) *Claim {
+	c, _ := ctx.Value(key{}).(*Claim)
+	return c
 }

@@ -1,0 +1,312 @@
+package lifecycle
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/idem/observe"
+	"github.com/onceward/onceward/internal/record"
+)
+
+// Attempt is one run of a handler. It gathers the facts, and carries out what Settle decides.
+type Attempt struct {
+	Engine *Engine
+	Task   *Task
+	// ctx is the handler's context.
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	began  time.Time
+
+	mu        sync.Mutex // Guards the rest. It is free while the application's code runs.
+	tx        transaction
+	steps     steps
+	wishes    Wishes
+	wrote     bool
+	closed    bool
+	fault     error // Fails the request, whatever the handler answers.
+	stopTimer func()
+}
+
+// Wishes is what a handler has asked for.
+type Wishes struct {
+	Abort, NoStore bool
+	// Status, if set, is judged in place of the result's.
+	Status int
+	TTL    time.Duration
+}
+
+type attemptKey struct{}
+
+// From returns the context's attempt, or nil.
+func From(ctx context.Context) *Attempt {
+	a, _ := ctx.Value(attemptKey{}).(*Attempt)
+	return a
+}
+
+// On returns the context's attempt, which must be on the given store unless that is nil.
+func On(ctx context.Context, keys backend.Keys) (*Attempt, error) {
+	switch a := From(ctx); {
+	case a == nil:
+		return nil, errOutside
+	case keys != nil && a.Engine.Keys != keys:
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		return nil, a.fail(Misuse("this guard is on another store than the request's guard; make both with one store"))
+	default:
+		return a, nil
+	}
+}
+
+func newAttempt(ctx context.Context, e *Engine, t *Task, s seen) *Attempt {
+	a := &Attempt{Engine: e, Task: t, began: time.Now(), wishes: Wishes{TTL: e.TTL}, stopTimer: func() {}}
+	if t.OutlivesCaller {
+		ctx = context.WithoutCancel(ctx)
+	}
+	a.ctx, a.cancel = context.WithCancelCause(context.WithValue(ctx, attemptKey{}, a))
+	if !t.Keyless() {
+		a.ctx, a.stopTimer = context.WithTimeoutCause(a.ctx, e.Timeout, ErrTimeout)
+		a.tx.row = *s.placeholder
+		a.tx.row.Version, a.tx.row.LastError = 0, ""
+	}
+	a.tx.engine, a.tx.task, a.tx.ctx, a.tx.cancel, a.tx.hold, a.tx.placeholder = e, t, a.ctx, a.cancel, s.hold, s.placeholder
+	return a
+}
+
+// run takes the key, calls the handler, and settles. Its results are those of Engine.Run.
+func (a *Attempt) run(s seen, handler func(context.Context) Result) (row *backend.Row, err error) {
+	if err := a.start(s); err != nil {
+		return a.settle(Unstarted, Result{Fault: err})
+	}
+	ending, res := Failed, Result{Fault: errPanic} // These stay if the handler does not return.
+	defer func() {
+		row, err = a.settle(ending, res)
+		if ending == Failed && (a.wrote || !a.Task.Keyless()) {
+			a.emit(observe.Failed, errPanic)
+		}
+	}()
+	res, ending = handler(a.ctx), Returned
+	return row, err
+}
+
+// start makes the attempt the key's owner. The common request keeps the lock
+// and writes nothing; any other commits a lease, which fences the last owner.
+func (a *Attempt) start(s seen) error {
+	switch {
+	case s.verdict == Run && (!a.Engine.Detached || a.Task.Keyless()):
+		return nil
+	case s.verdict == Run:
+		return a.tx.checkpoint(record.Started, nil)
+	}
+	a.tx.row = *s.row
+	if s.verdict == Interrupted {
+		return cmp.Or(a.tx.commit(unfinished(*s.row, Halt, "an attempt died, and AtMostOnce forbids another", false)), ErrHalted)
+	}
+	opened, err := record.Open(a.Engine.Keyring, s.row)
+	if err == nil {
+		a.steps.saved, err = record.DecodeSteps(opened.Steps)
+	}
+	if err != nil {
+		return Unreadable(err)
+	}
+	a.tx.row.Attempts++
+	if err = a.tx.checkpoint(s.row.RecoveryPoint, a.steps.saved); err == nil {
+		a.emit(observe.Resumed, nil)
+	}
+	return err
+}
+
+// Wish changes the wishes of the context's attempt. An error from f fails the request.
+func Wish(ctx context.Context, f func(*Engine, *Wishes) error) error {
+	a := From(ctx)
+	if a == nil {
+		return errOutside
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.closed {
+		return errEnded
+	}
+	return a.fail(f(a.Engine, &a.wishes))
+}
+
+// Write calls f with the transaction that the handler writes in now: the running
+// Step's, or else the one that commits with the response.
+func (a *Attempt) Write(f func(context.Context, backend.Hold) error) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	ctx, cancel := a.Engine.bounded(a.ctx)
+	defer cancel()
+	if a.steps.running != "" && a.tx.lent {
+		return f(ctx, a.tx.hold) // The Step retries or fails with the error.
+	}
+	if err := a.usable(); err != nil {
+		return err
+	}
+	switch {
+	case a.steps.running != "":
+		return a.fail(Misuse("no transaction is open during the Call " + a.steps.running + "; return a value from it, and write afterwards"))
+	case a.steps.callFailed:
+		return a.steps.err
+	case a.Task.Keyless() && !a.wrote:
+		if err := a.Task.HoldBack(); err != nil {
+			return a.fail(err)
+		}
+		timer := time.AfterFunc(a.Engine.Timeout, func() { a.cancel(ErrTimeout) })
+		a.stopTimer = func() { timer.Stop() }
+	}
+	a.wrote = true
+	hold, err := a.tx.lend(ctx)
+	if err == nil {
+		err = f(ctx, hold)
+	}
+	if err != nil {
+		return a.fail(storeError(err))
+	}
+	return nil
+}
+
+// usable reports why the handler can do no more.
+func (a *Attempt) usable() error {
+	if a.closed {
+		return errEnded
+	}
+	return cmp.Or(a.fault, context.Cause(a.ctx))
+}
+
+// fail dooms the request, and returns err.
+func (a *Attempt) fail(err error) error {
+	if a.fault == nil && !a.closed {
+		a.fault = err
+	}
+	return err
+}
+
+// close takes the attempt back from the handler. Nothing else changes it afterwards.
+func (a *Attempt) close() {
+	a.mu.Lock()
+	if a.steps.running != "" {
+		a.cancel(a.fail(Misuse("the handler returned while " + a.steps.running + " was running; wait for it")))
+	}
+	a.closed = true
+	a.mu.Unlock()
+	a.steps.busy.Wait()
+}
+
+// facts returns what Settle must know, and what went wrong if anything did.
+func (a *Attempt) facts(ending Ending, res Result) (f Facts, cause error) {
+	status := cmp.Or(a.wishes.Status, res.Status)
+	f = Facts{
+		Ending: ending, Answer: Answer(min(max(status/100-2, 0), 3)),
+		Keyless: a.Task.Keyless(), ByCompleter: a.Task.Resumed != nil, AtMostOnce: a.Engine.AtMostOnce,
+		Wrote: a.wrote, Aborted: a.wishes.Abort, NoStore: a.wishes.NoStore,
+		StepFailed: a.steps.err != nil, CallFailed: a.steps.callFailed, HasSteps: len(a.steps.saved) > 0, Early: a.steps.early(),
+	}
+	if res.Err != nil {
+		f.Answer = Error
+	} else if f.Answer >= Refusal && !f.Keyless {
+		f.FinalStatus = a.Engine.FinalStatus(status)
+	}
+	switch cause = cmp.Or(a.fault, res.Fault); {
+	case ending != Returned:
+		return f, res.Fault
+	case cause != nil:
+		f.Ending = Failed
+	case a.ctx.Err() != nil:
+		f.Ending, cause = Cancelled, context.Cause(a.ctx)
+	default:
+		cause = cmp.Or(a.steps.err, res.Err)
+	}
+	return f, cause
+}
+
+// settle carries out the decision. If another request won the key, this one is answered as its duplicate.
+func (a *Attempt) settle(ending Ending, res Result) (*backend.Row, error) {
+	a.close()
+	defer a.tx.close()
+	defer a.cancel(errEnded)
+	defer a.stopTimer()
+
+	facts, cause := a.facts(ending, res)
+	outcome := Settle(facts)
+	if outcome.Durable {
+		if !outcome.Commit && a.tx.lent {
+			_ = a.tx.rollback() // This drops the lock too, so the commit loses to a request that came in meanwhile.
+		}
+		if cause = a.finish(res); cause == nil {
+			return nil, nil //nolint:nilnil // The handler's result stands.
+		}
+		facts.Ending = Failed
+		outcome = Settle(facts)
+	}
+
+	var refusal error
+	if !outcome.Send {
+		refusal = cause
+	}
+	lost := errors.Is(refusal, ErrLeaseLost)
+	if lost && a.tx.lease != nil {
+		a.emit(observe.LeaseLost, cause)
+	}
+	if errors.Is(a.tx.rollback(), backend.ErrTxLost) || lost || errors.Is(refusal, backend.ErrTxLost) || a.Engine.Keys.Retryable(refusal) {
+		if s, found := a.tx.winner(); found {
+			return s.answer()
+		}
+	}
+	if err := a.tx.release(outcome.Key, a.describe(cause, res)); err != nil {
+		a.emit(observe.StoreError, fmt.Errorf("give up the lease: %w", err))
+	}
+	if lost {
+		return nil, ErrInFlight
+	}
+	return nil, refusal
+}
+
+// finish commits the row that holds the result. A keyless request has none.
+func (a *Attempt) finish(res Result) (err error) {
+	if a.Task.Keyless() {
+		return a.tx.commit(nil)
+	}
+	e, row, ttl := a.Engine, a.tx.next(backend.Finished, record.Finished), a.wishes.TTL
+	age := row.ReadAt.Sub(row.CreatedAt) + time.Since(a.began)
+	row.Status, row.Lifetime, row.Retention = res.Status, ttl, record.Retention(ttl+max(age, 0).Truncate(time.Minute))
+	if a.wishes.NoStore && !a.wrote && !e.AtMostOnce {
+		row.Encoding, row.RecoveryPoint = record.Rerun, a.tx.row.RecoveryPoint
+		row.Steps, err = a.steps.saved.Encode()
+	} else {
+		err = res.store(a.ctx, e, row, a.wishes.NoStore)
+	}
+	if err == nil {
+		err = record.Seal(e.Keyring, row)
+	}
+	if err == nil {
+		err = a.tx.commit(row)
+	}
+	if err == nil {
+		e.Local.NoteFinished(row.ID)
+	}
+	return err
+}
+
+// describe words an ending for last_error. That column is not encrypted, so with
+// a keyring it gets nothing that the application wrote.
+func (a *Attempt) describe(cause error, res Result) string {
+	switch step, ok := errors.AsType[*StepError](cause); {
+	case cause == nil:
+		return fmt.Sprint("the handler answered ", cmp.Or(a.wishes.Status, res.Status))
+	case a.Engine.Keyring == nil:
+		return record.ErrorText(cause.Error())
+	case ok:
+		return step.Name + " failed"
+	default:
+		return "the attempt failed"
+	}
+}
+
+func (a *Attempt) emit(kind observe.Kind, err error) {
+	a.Engine.Events.Emit(a.ctx, observe.Event{Kind: kind, Scope: a.Task.Scope, Key: a.Task.Key, Duration: time.Since(a.began), Err: err})
+}

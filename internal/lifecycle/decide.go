@@ -1,0 +1,220 @@
+// Package lifecycle is what happens to a key. This file makes every decision, with
+// no I/O, clock or lock. The rest of the package gathers the facts and carries the
+// decisions out, for any front end. docs/lifecycle.md defines the terms.
+package lifecycle
+
+import (
+	"bytes"
+	"cmp"
+	"time"
+
+	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/record"
+)
+
+// Request is what Admit needs to know of a request.
+type Request struct {
+	Fingerprint        []byte
+	FingerprintVersion int
+	// Claimed is the version of the row that the completer claimed, or zero for a client.
+	Claimed    int64
+	AtMostOnce bool
+}
+
+// Verdict is what a row means for a request.
+type Verdict int
+
+// The verdicts. The first three need the key's lock.
+const (
+	Run         Verdict = iota // A new key.
+	Resume                     // Take over an unfinished one.
+	Interrupted                // Its attempt died and may not be repeated: halt it.
+	Replay
+	InFlight
+	Mismatch
+	Halted
+)
+
+// Admit decides what a request gets, given its key's row or nil.
+func Admit(row *backend.Row, r Request) Verdict {
+	switch {
+	case r.Claimed != 0 && backend.VersionOf(row) != r.Claimed:
+		return InFlight // Someone came between the completer's claim and now.
+	case row == nil, row.Expired():
+		return Run
+	case r.Claimed == 0 && (row.FingerprintVersion != r.FingerprintVersion || !bytes.Equal(row.Fingerprint, r.Fingerprint)):
+		return Mismatch
+	case row.State == backend.Finished && row.Encoding != record.Rerun:
+		return Replay
+	case Leased(row):
+		return InFlight
+	case row.State != backend.Running && row.State != backend.Stuck && row.State != backend.Finished:
+		return Halted // As is a state that a later release wrote.
+	case r.AtMostOnce && row.Lease < 0: // An orderly end would have cleared the lease.
+		return Interrupted
+	default:
+		return Resume
+	}
+}
+
+func (v Verdict) needsLock() bool { return v <= Interrupted }
+
+// Leased reports whether an attempt owns the row.
+func Leased(row *backend.Row) bool { return row.Lease > 0 }
+
+// Ending is how an attempt came to its end.
+type Ending int
+
+// The endings.
+const (
+	Returned  Ending = iota
+	Cancelled        // The handler returned, but its context had ended: it may have stopped half way.
+	Failed           // A panic, a misuse, or a failure of the store or of the commit.
+	Unstarted        // The takeover failed, so the handler did not run.
+)
+
+// Answer is the class of the status that a result is judged by.
+type Answer int
+
+// The answers.
+const (
+	Success  Answer = iota
+	Redirect        // A success too, unless it sends the client to log in.
+	Refusal         // A 4xx.
+	Error           // A 5xx, or the error of a function.
+)
+
+// Facts is all that Settle knows of an attempt.
+type Facts struct {
+	Ending Ending
+	Answer Answer
+	// FinalStatus says that the application stores a Refusal or Error with this status.
+	FinalStatus bool
+
+	Keyless, ByCompleter, AtMostOnce bool
+
+	// What the handler did and asked for.
+	Wrote, Aborted, NoStore bool
+	StepFailed, CallFailed  bool
+
+	// HasSteps says that a Step is done or a Call begun, in this attempt or an earlier one.
+	HasSteps bool
+	// Early says that the handler answered before it was back at its recovery point.
+	Early bool
+}
+
+// Change is what becomes of a key.
+type Change int
+
+// The changes.
+const (
+	Finish Change = iota // It stores the result.
+	Free                 // It is open to a retry, with its steps.
+	Halt                 // Only an operator moves it on.
+)
+
+// Outcome is what happens to an attempt's transaction, row and answer.
+type Outcome struct {
+	// Commit says that the handler's writes commit, with the row. Otherwise they roll back.
+	Commit bool
+	Key    Change
+	// Send lets the handler's result through. Otherwise the caller gets the cause as an error.
+	Send bool
+	// Durable says that the row must commit first. If it does not, the attempt has Failed.
+	Durable bool
+}
+
+// Settle decides how an attempt ends.
+func Settle(f Facts) Outcome {
+	unknown := Free // What becomes of a key whose attempt left effects that nobody knows.
+	if f.AtMostOnce {
+		unknown = Halt
+	}
+	open := Free
+	if f.CallFailed {
+		open = unknown
+	}
+	switch {
+	case f.Ending == Unstarted:
+		return Outcome{Key: Free}
+	case f.Ending == Failed, f.Ending == Cancelled:
+		return Outcome{Key: unknown}
+	case !f.Aborted && (f.CallFailed && f.Answer <= Redirect || f.StepFailed && f.Answer == Success):
+		// The success is false. But after a failed Step, a redirect may be the way back to a form.
+		return Outcome{Key: open}
+	case f.final():
+		return Outcome{Commit: f.Answer <= Redirect, Key: Finish, Send: true, Durable: true}
+	default:
+		return Outcome{Key: open, Send: true}
+	}
+}
+
+// final reports whether the handler's result is the request's last word.
+func (f Facts) final() bool {
+	switch {
+	case f.Aborted, f.CallFailed:
+		return false
+	case f.Answer <= Redirect && f.Wrote:
+		return true
+	case f.Keyless:
+		return false
+	case f.Answer != Success && f.Early:
+		return false // A login page or a 404 says nothing about the work that was begun.
+	case f.Answer <= Redirect:
+		return !f.NoStore || f.HasSteps || f.AtMostOnce || f.ByCompleter
+	default:
+		return f.FinalStatus && !f.NoStore
+	}
+}
+
+// unfinished returns the row that its owner leaves with a change other than Finish, or nil for none.
+func unfinished(row backend.Row, change Change, why string, byCompleter bool) *backend.Row {
+	row.Lease, row.LastError = 0, why
+	switch {
+	case change == Halt:
+		row.State, row.NextAttempt = backend.Halted, 0
+	case len(row.Steps) == 0 && !byCompleter:
+		return nil
+	}
+	return &row
+}
+
+// Review decides what the completer does with a row that it found due. It
+// returns the row to write, if any, and whether the request is then sent.
+func Review(row backend.Row, maxTries int, keepStuck time.Duration) (next *backend.Row, send bool) {
+	switch {
+	case row.NextAttempt >= 0 || Leased(&row):
+		return nil, false
+	case row.State != backend.Running:
+		// The request is erased. The row stays, so that a late retry cannot repeat its steps.
+		row.Request = nil
+		return unfinished(row, Halt, record.ErrorText("stuck for longer than KeepStuck: "+row.LastError), true), false
+	case len(row.Request) == 0:
+		return GiveUp(row, "the request was too large to save, so only its client can resume it", keepStuck), false
+	case row.Resumes >= maxTries:
+		return GiveUp(row, row.LastError, keepStuck), false
+	default:
+		row.Resumes++
+		return &row, true
+	}
+}
+
+// GiveUp returns the row of a key that the completer leaves to its client or an operator.
+// A lapsed lease stays, as that is how AtMostOnce knows that an attempt died.
+func GiveUp(row backend.Row, why string, keep time.Duration) *backend.Row {
+	row.State, row.LastError, row.NextAttempt = backend.Stuck, record.ErrorText(cmp.Or(why, "every attempt died")), keep
+	return &row
+}
+
+// Release returns the row of a key that an operator lets run again, or nil if it is not stuck or halted.
+func Release(row backend.Row) *backend.Row {
+	if row.State == backend.Running || row.State == backend.Finished {
+		return nil
+	}
+	// A lapsed lease would make AtMostOnce halt the key again.
+	row.State, row.Resumes, row.Lease, row.NextAttempt, row.Lifetime, row.Retention = backend.Running, 0, 0, 0, 0, 0
+	if len(row.Request) > 0 {
+		row.NextAttempt = time.Microsecond // The least that a store tells from none.
+	}
+	return &row
+}

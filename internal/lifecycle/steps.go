@@ -1,0 +1,204 @@
+package lifecycle
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/keyheader"
+	"github.com/onceward/onceward/internal/record"
+)
+
+// steps is an attempt's way through its Steps and Calls.
+type steps struct {
+	saved   record.Steps
+	visited map[string]bool
+	// running names the Step or Call that is running, which busy counts.
+	running    string
+	busy       sync.WaitGroup
+	err        error
+	callFailed bool
+}
+
+// early reports whether a resumed attempt has yet to get back to where the last one was.
+func (s *steps) early() bool {
+	for name := range s.saved {
+		if !s.visited[name] {
+			return true
+		}
+	}
+	return false
+}
+
+func (s *steps) with(name string, result json.RawMessage) record.Steps {
+	next := make(record.Steps, len(s.saved)+1)
+	maps.Copy(next, s.saved)
+	next[name] = result
+	return next
+}
+
+// Step is idem.Step. lend gives the application's type of transaction.
+func Step[Tx, T any](ctx context.Context, a *Attempt, name string,
+	lend func(context.Context, backend.Hold) (Tx, error), fn func(context.Context, Tx) (T, error),
+) (T, error) {
+	once := func() (value T, err error) {
+		defer func() { _ = a.tx.rollback() }()
+		bounded, cancel := a.Engine.bounded(ctx)
+		defer cancel()
+		var tx Tx
+		hold, err := a.tx.lend(bounded)
+		if err == nil {
+			tx, err = lend(bounded, hold)
+		}
+		if err != nil {
+			return value, ownError{storeError(err)}
+		}
+		unlocked(a, func() { value, err = fn(ctx, tx) })
+		if err = cmp.Or(err, context.Cause(a.ctx)); err != nil {
+			return value, err
+		}
+		return keep(a, name, value)
+	}
+	return recoveryPoint(a, name, false, func() (T, error) {
+		for try := 1; ; try++ {
+			value, err := once()
+			if err == nil || try == maxTries || !a.Engine.Keys.Retryable(err) || a.ctx.Err() != nil {
+				return value, err
+			}
+			time.Sleep(rand.N(time.Millisecond << (try + 1))) //nolint:gosec // Jitter.
+		}
+	})
+}
+
+// Call is idem.Call.
+func Call[T any](ctx context.Context, a *Attempt, name string, fn func(ctx context.Context, key string) (T, error)) (T, error) {
+	return recoveryPoint(a, name, true, func() (value T, err error) {
+		// Recording the start keeps the nonce, and keeps a resumed run from turning back.
+		if _, begun := a.steps.saved[name]; !begun {
+			if err := checkpoint(a, a.tx.row.RecoveryPoint, a.steps.with(name, nil)); err != nil {
+				return value, err
+			}
+		}
+		key := record.CallKey(a.tx.row.Nonce, name)
+		if unlocked(a, func() { value, err = fn(ctx, key) }); err != nil {
+			return value, err
+		}
+		return keep(a, name, value)
+	})
+}
+
+// unlocked runs the application's code.
+func unlocked(a *Attempt, f func()) {
+	a.mu.Unlock()
+	defer a.mu.Lock()
+	f()
+}
+
+// ownError is a failure of the guard's, not of the application's function. It fails the request.
+type ownError struct{ error }
+
+func (e ownError) Unwrap() error { return e.error }
+
+// recoveryPoint returns the result saved under name, or else calls run, with the attempt locked.
+func recoveryPoint[T any](a *Attempt, name string, isCall bool, run func() (T, error)) (value T, err error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if err := mayBegin(a, name); err != nil {
+		return value, err
+	}
+	s := &a.steps
+	if s.visited == nil {
+		s.visited = map[string]bool{}
+	}
+	s.running, s.visited[name] = name, true
+	s.busy.Add(1)
+	err = errPanic // Stays if run does not return.
+	defer func() {
+		if s.running = ""; err != nil {
+			s.err, s.callFailed, value = &StepError{name, err}, isCall, *new(T)
+		}
+		if own, ok := errors.AsType[ownError](err); ok {
+			_ = a.fail(own.error)
+		}
+		s.busy.Done()
+	}()
+
+	if s.saved[name] == nil {
+		return run()
+	}
+	if json.Unmarshal(s.saved[name], &value) != nil {
+		return value, ownError{Unreadable(fmt.Errorf("the result saved for %s does not fit %T", name, value))}
+	}
+	return value, nil
+}
+
+func mayBegin(a *Attempt, name string) error {
+	if err := a.usable(); err != nil {
+		return err
+	}
+	switch err := keyheader.Check(name); {
+	case err != nil:
+		return a.fail(Misuse("the name of a Step or Call " + err.Error()))
+	case name == record.Started || name == record.Finished:
+		return a.fail(Misuse("the name " + name + " is reserved; choose another"))
+	case a.Task.Keyless():
+		_ = a.Task.HoldBack() // If that can still be done.
+		return a.fail(ErrKeyRequired)
+	case a.steps.running != "":
+		return a.fail(Misuse(name + " began while " + a.steps.running + " was running; run Steps and Calls one after another"))
+	case a.wrote:
+		return a.fail(Misuse(name + " comes after guard.Tx or Stage, whose writes a resumed run would repeat; move them into a Step"))
+	case a.steps.err == nil && a.steps.visited[name]:
+		return a.fail(Misuse("the name " + name + " is used twice; give each Step and Call its own"))
+	default:
+		return a.steps.err
+	}
+}
+
+// keep commits a result, and returns it as a later attempt would see it.
+func keep[T any](a *Attempt, name string, value T) (T, error) {
+	if a.fault != nil {
+		return value, a.fault
+	}
+	next, room := a.steps.with(name, nil), a.Engine.MaxStoredBytes
+	for name, result := range next {
+		room -= int64(len(name) + len(result))
+	}
+	var err error
+	if next[name], value, err = Encode(value, room); errors.Is(err, ErrTooLarge) {
+		err = fmt.Errorf("%w, which puts the step results over Config.MaxStoredBytes at %s; return an id instead", err, name)
+	}
+	if err != nil {
+		return value, ownError{err}
+	}
+	return value, checkpoint(a, name, next)
+}
+
+func checkpoint(a *Attempt, point string, next record.Steps) error {
+	if err := a.tx.checkpoint(point, next); err != nil {
+		return ownError{err}
+	}
+	a.steps.saved = next
+	return nil
+}
+
+// Encode encodes a result and decodes it again, unless it is over the limit.
+func Encode[T any](value T, limit int64) (encoded []byte, decoded T, err error) {
+	if encoded, err = json.Marshal(value); int64(len(encoded)) > limit {
+		return nil, decoded, fmt.Errorf("%w: the result takes %d bytes", ErrTooLarge, len(encoded))
+	}
+	if err == nil {
+		err = json.Unmarshal(encoded, &decoded)
+	}
+	if err != nil {
+		err = fmt.Errorf("%w: a result of type %T must survive encoding/json: %w", ErrMisuse, value, err)
+	}
+	return encoded, decoded, err
+}

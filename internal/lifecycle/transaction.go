@@ -1,0 +1,186 @@
+package lifecycle
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/record"
+)
+
+// transaction is an attempt's dealings with the store: one open transaction at a
+// time, each of which replaces the version of the row that the last one left.
+type transaction struct {
+	engine *Engine
+	task   *Task
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+
+	placeholder *backend.Row
+	// row is as last read or committed. With version zero, it does not exist yet.
+	row backend.Row
+	// unconfirmed is an unfinished row whose commit had no answer.
+	unconfirmed *backend.Row
+	lease       *lease
+
+	hold backend.Hold
+	// lent says that the handler has had hold.
+	lent bool
+}
+
+// claim is the owner's request for its own lock. It waits briefly, as a
+// duplicate holds the lock for a moment while it looks.
+func (t *transaction) claim() backend.Claim {
+	return backend.Claim{
+		ID: t.task.ID, Wait: min(2*time.Second, t.engine.StoreTimeout/2), Silence: t.engine.Timeout,
+		Mark: t.placeholder, Admitted: t.lease.pause,
+	}
+}
+
+// lend returns a transaction for the handler, on a row that is still the attempt's.
+func (t *transaction) lend(ctx context.Context) (backend.Hold, error) {
+	if t.hold == nil {
+		hold, err := t.engine.lock(ctx, t.claim())
+		switch t.hold = hold; {
+		case err != nil:
+			t.hold = nil
+		case !hold.Locked():
+			err = backend.ErrBusy
+		case backend.VersionOf(hold.Row()) != t.row.Version:
+			err = backend.ErrConflict
+		}
+		if err != nil {
+			_ = t.rollback()
+			return nil, err
+		}
+	}
+	t.lent = true
+	return t.hold, nil
+}
+
+// commit moves the key to its next state. A nil row is none.
+func (t *transaction) commit(row *backend.Row) error {
+	err := t.write(t.row.Version, row)
+	if err == nil {
+		return nil
+	}
+	if err = storeError(err); row != nil && Leased(row) && errors.Is(err, ErrUnavailable) && !t.engine.Keys.Retryable(err) {
+		t.unconfirmed = row
+	}
+	return err
+}
+
+// write commits row over the given version: in the open transaction if there is one, and otherwise by itself.
+func (t *transaction) write(version int64, row *backend.Row) (err error) {
+	ctx, cancel := t.engine.bounded(t.ctx)
+	defer cancel()
+	defer t.lease.resume()
+	if row != nil {
+		row.Version = backend.NewVersion()
+	}
+	keys, hold, lent := t.engine.Keys, t.hold, t.lent
+	if t.hold, t.lent = nil, false; hold != nil {
+		err = hold.Commit(ctx, row)
+	} else {
+		err = keys.Save(ctx, t.claim(), version, row)
+	}
+	// If only the row was in the transaction, trying again is safe.
+	for try := 1; !lent && try < maxTries && keys.Retryable(err); try++ {
+		err = keys.Save(ctx, t.claim(), version, row)
+	}
+	if err != nil {
+		return err
+	}
+	if t.row = (backend.Row{}); row != nil {
+		t.row = *row
+	}
+	if Leased(&t.row) {
+		if t.lease == nil {
+			t.lease = &lease{engine: t.engine, id: t.task.ID, ctx: t.ctx, lost: t.cancel}
+		}
+		t.lease.follow(t.row.Version)
+	} else if t.lease != nil {
+		t.lease.follow(0)
+	}
+	return nil
+}
+
+// rollback ends the open transaction, if there is one.
+func (t *transaction) rollback() error {
+	defer t.lease.resume()
+	hold := t.hold
+	if t.hold, t.lent = nil, false; hold == nil {
+		return nil
+	}
+	return t.engine.rollback(t.ctx, hold)
+}
+
+// release gives up the lease, if there is one, so that a retry need not wait for it.
+func (t *transaction) release(change Change, why string) error {
+	// After a commit with an unknown outcome the row is one of two.
+	for _, owned := range []*backend.Row{t.unconfirmed, &t.row} {
+		if owned != nil && Leased(owned) {
+			if err := t.write(owned.Version, unfinished(*owned, change, why, t.task.Resumed != nil)); !errors.Is(err, backend.ErrConflict) {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// winner finds a row that another request has written since this attempt's last look. It
+// asks for the lock, because on a cluster only a write waits for the other's commit to arrive.
+func (t *transaction) winner() (s seen, found bool) {
+	if t.task.Keyless() {
+		return s, false
+	}
+	ctx, cancel := t.engine.bounded(t.ctx)
+	defer cancel()
+	hold, err := t.engine.lock(ctx, backend.Claim{ID: t.task.ID, Mark: t.placeholder})
+	if err != nil {
+		return s, false
+	}
+	s = t.engine.admit(t.task, hold.Row())
+	_ = t.engine.rollback(t.ctx, hold)
+	if s.verdict.needsLock() {
+		s.verdict = InFlight
+	}
+	return s, s.row != nil && s.row.Version != t.row.Version
+}
+
+// next returns a row with the columns that last for the whole of this use of the key.
+func (t *transaction) next(state backend.State, point string) *backend.Row {
+	return &backend.Row{
+		ID: t.task.ID, Fingerprint: t.row.Fingerprint, FingerprintVersion: t.row.FingerprintVersion, Nonce: t.row.Nonce,
+		Attempts: t.row.Attempts, Resumes: t.row.Resumes, State: state, RecoveryPoint: point,
+		CreatedAt: t.row.CreatedAt, ReadAt: t.row.ReadAt,
+	}
+}
+
+// checkpoint commits a recovery point, its steps and a fresh lease.
+func (t *transaction) checkpoint(point string, steps record.Steps) (err error) {
+	e, row := t.engine, t.next(backend.Running, point)
+	row.Lease, row.LastError = e.Lease, t.row.LastError
+	if t.task.Save != nil {
+		// The client gets a lease's time to retry before the completer steps in.
+		row.Request, row.NextAttempt = t.task.Save(), e.Lease
+	}
+	if t.task.Resumed != nil {
+		row.NextAttempt = t.task.Resumed.Backoff
+	}
+	if row.Steps, err = steps.Encode(); err != nil {
+		return err
+	}
+	if err := record.Seal(e.Keyring, row); err != nil {
+		return err
+	}
+	return t.commit(row)
+}
+
+func (t *transaction) close() {
+	if t.lease != nil {
+		t.lease.timer.Stop()
+		t.engine.Local.Wake(t.task.ID)
+	}
+}
