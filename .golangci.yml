@@ -43,11 +43,15 @@ linters:
   settings:
     depguard:
       rules:
+        lifecycle:
+          files: ["**/internal/lifecycle/*.go", "!$test"]
+          deny: [{ pkg: net/http, desc: HTTP belongs to a front end }]
         core:
           files:
             - "**/idem/*.go"
             - "**/idem/backend/*.go"
             - "**/idem/observe/*.go"
+            - "**/internal/lifecycle/*.go"
             - "**/janitor/*.go"
             - "!$test"
           deny:

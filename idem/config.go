@@ -47,6 +47,9 @@ type Config struct {
 	// StoreTimeout bounds each of the guard's own calls to the database, with
 	// the wait for a connection. The default is 5 seconds.
 	StoreTimeout time.Duration
+	// CallWindow is how long the other system remembers a Call's key. A Call with an unknown
+	// outcome that began longer ago is not repeated: its key is halted. The default is no limit.
+	CallWindow time.Duration
 	// BodyTimeout is how long a request's body may stall. The default is 10 seconds.
 	BodyTimeout time.Duration
 
@@ -109,6 +112,7 @@ func (c *Config) complete() error {
 		setting.Check("Lease", &c.Lease, 15*time.Second, 10*ms, setting.MaxTimeout),
 		setting.Check("Timeout", &c.Timeout, time.Minute, ms, setting.MaxTimeout),
 		setting.Check("StoreTimeout", &c.StoreTimeout, 5*time.Second, ms, setting.MaxTimeout),
+		setting.Check("CallWindow", &c.CallWindow, 0, 0, setting.MaxLifetime),
 		setting.Check("BodyTimeout", &c.BodyTimeout, 10*time.Second, ms, setting.MaxTimeout),
 		setting.Check("MaxRequestBytes", &c.MaxRequestBytes, 32<<20, 1, maxBytes),
 		setting.Check("MaxStoredBytes", &c.MaxStoredBytes, 4<<20, 1, 256<<20),

@@ -70,12 +70,13 @@ func Abort(ctx context.Context) error {
 // Reject is [Abort] for a definite refusal: the request is judged as if its
 // response had the given 4xx or 5xx status. So [Guard.Tx] rolls back, and if
 // Config.FinalStatus agrees, the response finishes the key and is replayed.
+// In [Do], later calls then get the function's value, or [ErrRejected] for its error.
 func Reject(ctx context.Context, status int) error {
 	return lifecycle.Wish(ctx, func(_ *lifecycle.Engine, w *lifecycle.Wishes) error {
 		if status < 400 || status > 599 {
 			return lifecycle.Misuse(fmt.Sprintf("Reject takes a status from 400 to 599, not %d", status))
 		}
-		w.Status = status
+		w.Reject, w.Status = true, status
 		return nil
 	})
 }

@@ -6,15 +6,20 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/observe"
 	"github.com/onceward/onceward/internal/keyheader"
 	"github.com/onceward/onceward/internal/lifecycle"
+	"github.com/onceward/onceward/internal/record"
 	"github.com/onceward/onceward/internal/spool"
 )
+
+const rejection = "rejected: "
 
 var errFunction = errors.New("idem: the function returned an error")
 
@@ -25,7 +30,9 @@ var errFunction = errors.New("idem: the function returned an error")
 // keep its fields in order and mark a new one omitzero, or pass the raw message.
 //
 // An error from fn rolls back, frees the key, and is returned as it is. So does
-// the end of ctx. The completer cannot resume a Do; call it again.
+// the end of ctx, except that Config.AtMostOnce keeps a success. After [Reject],
+// the error's text is stored instead, and later calls get [ErrRejected]. The
+// completer cannot resume a Do; call it again.
 func Do[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key string, in In,
 	fn func(ctx context.Context, in In) (Out, error),
 ) (out Out, err error) {
@@ -40,20 +47,22 @@ func Do[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key string, i
 		return out, fmt.Errorf("%w: the input must suit encoding/json: %w", ErrMisuse, err)
 	}
 	c, began, sum := &g.core, time.Now(), sha256.Sum256(input)
-	t := &lifecycle.Task{ID: backend.ID{Scope: scope, Key: key}, Fingerprint: sum[:], FingerprintVersion: fingerprintOfInput}
+	t := &lifecycle.Task{ID: backend.ID{Scope: scope, Key: key}, Fingerprint: sum[:], FingerprintVersion: fingerprintOfInput, Function: true}
 
 	var body spool.Buffer
 	defer body.Close()
 	var fnErr error
 	row, err := c.engine.Run(ctx, t, func(ctx context.Context) lifecycle.Result {
 		if out, fnErr = fn(ctx, in); fnErr != nil {
-			return lifecycle.Result{Err: fnErr}
+			// With Reject this is stored. It is not JSON, so that no reader takes it for a value.
+			_, fault := io.WriteString(&body, rejection+record.ErrorText(fnErr.Error()))
+			return lifecycle.Result{Err: fnErr, Body: &body, Fault: fault}
 		}
 		res := lifecycle.Result{Status: http.StatusOK, Body: &body}
 		var encoded []byte
-		switch encoded, out, res.Fault = lifecycle.Encode(out, c.MaxResponseBytes); {
+		switch encoded, out, res.Fault = lifecycle.Encode(ctx, c.engine, out, c.MaxResponseBytes); {
 		case errors.Is(res.Fault, ErrTooLarge):
-			res.Fault = fmt.Errorf("%w, over Config.MaxResponseBytes", res.Fault)
+			res.Fault = fmt.Errorf("%w, see Config.MaxResponseBytes", res.Fault)
 		case res.Fault == nil:
 			_, res.Fault = body.Write(encoded)
 		}
@@ -63,9 +72,13 @@ func Do[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key string, i
 		fnErr = nil
 		out, err = replayValue[Out](ctx, c, row)
 	}
-	if err == nil && fnErr != nil {
+	if err == nil && fnErr != nil || row != nil && errors.Is(err, ErrRejected) {
 		// The application's own error may hold anything, so it stays out of logs.
-		c.engine.Events.Emit(ctx, observe.Event{Kind: observe.Executed, Scope: scope, Key: key, Duration: time.Since(began), Err: errFunction})
+		event := observe.Event{Kind: observe.Executed, Scope: scope, Key: key, Duration: time.Since(began), Err: errFunction}
+		if row != nil {
+			event.Kind, fnErr = observe.Replayed, err
+		}
+		c.engine.Events.Emit(ctx, event)
 		return *new(Out), fnErr
 	}
 	c.report(ctx, t, began, 0, row != nil, err)
@@ -78,11 +91,16 @@ func Do[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key string, i
 func replayValue[T any](ctx context.Context, c *core, row *backend.Row) (value T, err error) {
 	var body spool.Buffer
 	defer body.Close()
-	if _, err := lifecycle.Open(ctx, c.engine, row, &body); err != nil {
+	var saved []byte
+	if _, err = lifecycle.Open(ctx, c.engine, row, &body); err == nil {
+		saved, err = body.Bytes()
+	}
+	switch {
+	case row.Status >= http.StatusBadRequest && (err == nil || errors.Is(err, ErrNotStored)):
+		return value, fmt.Errorf("%w with %d: %s", ErrRejected, row.Status, strings.TrimPrefix(string(saved), rejection))
+	case err != nil:
 		return value, err
+	default:
+		return lifecycle.Decode[T](ctx, c.engine, saved)
 	}
-	if json.NewDecoder(body.Reader()).Decode(&value) != nil {
-		return value, lifecycle.Unreadable(fmt.Errorf("the saved result does not fit %T", value))
-	}
-	return value, nil
 }

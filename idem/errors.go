@@ -17,6 +17,8 @@ var (
 	ErrHalted = lifecycle.ErrHalted
 	// ErrNotStored means that the request finished earlier, but its result was not kept.
 	ErrNotStored = lifecycle.ErrNotStored
+	// ErrRejected means that an earlier call of [Do] with this key used [Reject], and returned an error.
+	ErrRejected = errors.New("idem: the request was rejected earlier")
 	// ErrInvalidKey means that a key is malformed.
 	ErrInvalidKey = errors.New("idem: invalid idempotency key")
 	// ErrKeyRequired means that a request has no key, and needs one.
@@ -31,6 +33,8 @@ var (
 	// ErrTxLost means that the database gave up the transaction, and the function
 	// reported a success all the same. Nothing was committed, so try again.
 	ErrTxLost = backend.ErrTxLost
+	// ErrConstraint comes with the database's error when that refuses a commit, as for a deferred foreign key.
+	ErrConstraint = backend.ErrConstraint
 	// ErrUnreadable means that a row cannot be decrypted or decoded. It is never run again for that.
 	ErrUnreadable = lifecycle.ErrUnreadable
 	// ErrLeaseLost is the cause of a context's end when its attempt no longer owns the key.

@@ -45,7 +45,7 @@ func New[Tx any](store Store[Tx], config Config) (*Guard[Tx], error) {
 	c := config
 	return &Guard[Tx]{store: store, core: core{config, &lifecycle.Engine{
 		Keys: store, Local: local.Of(store), Events: report.Sink{Observer: c.Observer, Logger: c.Logger},
-		TTL: c.TTL, Wait: c.Wait, Lease: c.Lease, Timeout: c.Timeout, StoreTimeout: c.StoreTimeout,
+		TTL: c.TTL, Wait: c.Wait, Lease: c.Lease, Timeout: c.Timeout, StoreTimeout: c.StoreTimeout, CallWindow: c.CallWindow,
 		MaxWaiters: c.MaxWaiters, MaxStoredBytes: c.MaxStoredBytes, MaxResponseBytes: c.MaxResponseBytes,
 		Detached: c.Detached, AtMostOnce: c.AtMostOnce, CustomKey: c.Key != nil,
 		FinalStatus: c.FinalStatus, Blobs: c.Blobs, Keyring: c.Keyring,

@@ -61,6 +61,7 @@ type refusal struct {
 
 // refusals is in order of precedence. The last one catches the rest.
 var refusals = []refusal{
+	{ErrConstraint, observe.Failed, 500, false, "constraint_violated", "The database refused to commit the request's writes."},
 	{ErrStepFailed, observe.Failed, 503, true, "step_failed", "A step of the request failed. Retry with the same key."},
 	{ErrInFlight, observe.InFlight, 409, true, "request_in_flight", "A request with this key is in progress. Retry with the same key."},
 	{ErrMismatch, observe.Mismatch, 422, false, "key_reused", "This key was used with a different request. Use a new key."},
@@ -145,7 +146,7 @@ func (c *core) report(ctx context.Context, t *lifecycle.Task, began time.Time, s
 	case err != nil:
 		e.Kind, e.Err = refusalFor(err).kind, err
 		// The application's own errors may hold anything, so they stay out of logs.
-		if step, ok := errors.AsType[*lifecycle.StepError](err); ok {
+		if step, ok := errors.AsType[*lifecycle.StepError](err); ok && !errors.Is(err, ErrConstraint) {
 			e.Err = &lifecycle.StepError{Name: step.Name, Err: errors.New("the handler answered with a success all the same")}
 		}
 	case replayed:

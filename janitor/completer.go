@@ -21,19 +21,19 @@ func (j *Janitor) claimKey(ctx context.Context, id backend.ID) (func(context.Con
 	if _, sent := j.resuming.Load(id); sent {
 		return nil, backend.ErrBusy // Until a guard takes it, its row does not show that.
 	}
-	row, err := j.store.Read(ctx, id)
-	if err != nil || row == nil {
+	read, err := j.store.Read(ctx, id)
+	if err != nil || read == nil {
 		return nil, cmp.Or(err, backend.ErrConflict)
 	}
-	row, send := lifecycle.Review(*row, j.config.MaxAttempts, j.config.KeepStuck)
+	row, send := lifecycle.Review(*read, j.config.MaxAttempts, j.config.KeepStuck)
 	switch {
 	case row == nil:
 		return nil, backend.ErrConflict
 	case !send:
-		return nil, j.setAside(ctx, row)
+		return nil, j.setAside(ctx, read, row)
 	}
 	row.NextAttempt = j.config.backoff(row.Resumes)
-	if err := j.save(ctx, row); err != nil {
+	if err := j.save(ctx, read, row); err != nil {
 		return nil, err
 	}
 	j.resuming.Store(id, nil)
@@ -43,11 +43,10 @@ func (j *Janitor) claimKey(ctx context.Context, id backend.ID) (func(context.Con
 	}, nil
 }
 
-// save writes a row back as read, with its changes.
-func (j *Janitor) save(ctx context.Context, row *backend.Row) error {
-	read := row.Version
+// save replaces the row that was read.
+func (j *Janitor) save(ctx context.Context, read, row *backend.Row) error {
 	row.Version = backend.NewVersion()
-	return j.store.Save(ctx, backend.Claim{ID: row.ID, Silence: j.config.StoreTimeout}, read, row)
+	return j.store.Save(ctx, backend.Claim{ID: row.ID, Silence: j.config.StoreTimeout, Known: read}, read.Version, row)
 }
 
 func (j *Janitor) complete(ctx context.Context, claimed *backend.Row) {
@@ -66,13 +65,13 @@ func (j *Janitor) complete(ctx context.Context, claimed *backend.Row) {
 	case ctx.Err() != nil, row.State != backend.Running, lifecycle.Leased(row), row.Resumes != claimed.Resumes:
 	case row.Version == claimed.Version && (succeeded || row.Resumes >= j.config.MaxAttempts):
 		// A success with no guard has had its effect, which another try would repeat.
-		err = j.setAside(after, lifecycle.GiveUp(*row, outcome, j.config.KeepStuck))
+		err = j.setAside(after, row, lifecycle.GiveUp(*row, outcome, j.config.KeepStuck))
 	case row.Version == claimed.Version: // No guard took the key, so none has said why.
 		event.Kind, event.Err, row.LastError = observe.Failed, errors.New(outcome), record.ErrorText(outcome)
 		j.events.Emit(ctx, event)
-		err = j.save(after, row)
+		err = j.save(after, new(*row), row)
 	case row.Resumes >= j.config.MaxAttempts:
-		err = j.setAside(after, lifecycle.GiveUp(*row, row.LastError, j.config.KeepStuck))
+		err = j.setAside(after, row, lifecycle.GiveUp(*row, row.LastError, j.config.KeepStuck))
 	}
 	j.storeError(ctx, event, err)
 }
@@ -104,12 +103,12 @@ func (j *Janitor) send(ctx context.Context, row *backend.Row) (outcome string, s
 
 // setAside saves and reports a stuck or halted row. Its last error stays out of
 // the event, and so out of logs, as the application wrote it.
-func (j *Janitor) setAside(ctx context.Context, row *backend.Row) error {
+func (j *Janitor) setAside(ctx context.Context, read, row *backend.Row) error {
 	kind := observe.Stuck
 	if row.State == backend.Halted {
 		kind = observe.Halted
 	}
-	err := j.save(ctx, row)
+	err := j.save(ctx, read, row)
 	if err == nil {
 		j.events.Emit(ctx, observe.Event{
 			Kind: kind, Scope: row.Scope, Key: row.Key, Count: row.Resumes,

@@ -40,7 +40,10 @@ type Config struct {
 	Backoff time.Duration
 	// DeliverTimeout ends Deliver's context. A crashed janitor's job waits as long. The default is a minute.
 	DeliverTimeout time.Duration
-	// KeepStuck is how long a stuck key can still be resumed. Its saved request is
+	// Drain is how long running calls of Handler and Deliver may go on after Run's
+	// context has ended, before theirs end too. The default is 5 seconds.
+	Drain time.Duration
+	// KeepStuck is how long a key that the completer gave up can still be resumed. Its saved request is
 	// then erased, and the key is halted. The default is 30 days.
 	KeepStuck time.Duration
 	// StoreTimeout bounds each call to the database. The default is 30 seconds.
@@ -71,6 +74,7 @@ func (c *Config) complete() error {
 		setting.Check("MaxAttempts", &c.MaxAttempts, 20, 1, 1<<30),
 		setting.Check("Backoff", &c.Backoff, 5*time.Second, ms, setting.MaxTimeout),
 		setting.Check("DeliverTimeout", &c.DeliverTimeout, time.Minute, ms, setting.MaxTimeout),
+		setting.Check("Drain", &c.Drain, 5*time.Second, ms, setting.MaxTimeout),
 		setting.Check("KeepStuck", &c.KeepStuck, 30*24*time.Hour, ms, setting.MaxLifetime),
 		setting.Check("StoreTimeout", &c.StoreTimeout, 30*time.Second, ms, setting.MaxTimeout),
 		setting.Check("OrphanAge", &c.OrphanAge, time.Hour, ms, setting.MaxLifetime),

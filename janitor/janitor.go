@@ -49,8 +49,9 @@ func New(store Store, config Config) (*Janitor, error) {
 	return &Janitor{store: store, config: config, events: report.Sink{Observer: config.Observer, Logger: config.Logger}}, nil
 }
 
-// Run works until ctx ends, and returns once all that it started has stopped. It
-// reports errors as events, and tries again.
+// Run works until ctx ends. It then takes no new work, and returns once what is running
+// has finished, or has been cancelled after Config.Drain. Wait for that before the process exits
+// or its pool closes. Run reports errors as events, and tries again.
 func (j *Janitor) Run(ctx context.Context) {
 	var loops sync.WaitGroup
 	defer loops.Wait()

@@ -18,6 +18,14 @@ func poll[T any](ctx context.Context, j *Janitor,
 	due func(ctx context.Context, limit int) ([]T, error),
 	claim func(ctx context.Context, item T) (work func(context.Context), err error),
 ) {
+	// Work that is cut off may have had its effect, and would then be repeated.
+	draining, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancel()
+	go func() {
+		<-ctx.Done()
+		sleep(draining, j.config.Drain)
+		cancel()
+	}()
 	var running sync.WaitGroup
 	defer running.Wait()
 	places := make(chan struct{}, j.config.Concurrency)
@@ -31,15 +39,17 @@ func poll[T any](ctx context.Context, j *Janitor,
 			select {
 			case places <- struct{}{}: // First, so that no claim runs out in a queue.
 			case <-ctx.Done():
+			}
+			if ctx.Err() != nil {
 				return false, nil
 			}
-			bounded, cancel := j.bounded(ctx)
+			bounded, cancel := j.bounded(draining)
 			work, failed := claim(bounded, item)
 			cancel()
 			running.Go(func() {
 				defer func() { <-places }()
 				if work != nil {
-					work(ctx)
+					work(draining)
 				}
 			})
 			switch {

@@ -11,7 +11,7 @@ import (
 )
 
 // Sweep deletes the keys that have expired, with their blobs, and returns how
-// many. It never deletes an unfinished key. The count holds after an error too.
+// many. It never deletes an unfinished key that has a Step or Call. The count holds after an error too.
 func (j *Janitor) Sweep(ctx context.Context) (deleted int, err error) {
 	s := sweep{Janitor: j, began: time.Now()}
 	s.emit(ctx, observe.SweepStarted, nil)

@@ -11,7 +11,8 @@ type Expirer interface {
 	NextRetention(ctx context.Context, after time.Duration) (time.Duration, error)
 	// DeleteExpired deletes, oldest first, up to limit expired rows that have the
 	// retention, have outlasted it, and were created at or after from. It skips
-	// rows that others have locked.
+	// rows that others have locked. Expired are finished rows past their lifetime,
+	// and running ones past it that have no steps and no live lease.
 	DeleteExpired(ctx context.Context, retention time.Duration, from time.Time, limit int) (Deleted, error)
 }
 

@@ -51,7 +51,7 @@ func Echo[Tx, Response any, Context EchoContext[Response], Handler ~func(Context
 				if out.status == 0 {
 					renderError(c, err)
 					if out.status != 0 && out.status < http.StatusBadRequest { // The application's errors travel in a 200, or redirect.
-						_ = idem.Abort(guarded.Context()) // It fails only outside a guard.
+						mayBeRefusal(guarded.Context())
 						return err
 					}
 				}

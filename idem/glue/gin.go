@@ -22,7 +22,7 @@ type GinContext interface {
 //	router.Use(glue.Gin[*gin.Context](guard))
 //
 // The rest of the chain does not run for a replay or a refusal. A request that
-// adds to c.Errors never commits. If it has written nothing, its key is freed and
+// adds to c.Errors never commits. If it has written nothing, nothing is stored and
 // outer middleware can render the error; if it has begun a success, the client
 // gets a 500 instead.
 //
@@ -71,6 +71,9 @@ func Gin[Context GinContext, Tx any](guard *idem.Guard[Tx]) func(Context) {
 				lazy.out.fail()
 			case failed:
 				// What outer middleware will render cannot be stored.
+				if lazy.status < http.StatusInternalServerError {
+					mayBeRefusal(r.Context())
+				}
 				_ = idem.Abort(r.Context()) // It fails only outside a guard.
 				if lazy.status < http.StatusBadRequest {
 					lazy.status = http.StatusInternalServerError

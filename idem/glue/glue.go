@@ -7,8 +7,11 @@ package glue
 
 import (
 	"bufio"
+	"context"
 	"net"
 	"net/http"
+
+	"github.com/onceward/onceward/internal/lifecycle"
 )
 
 // unguarded reports whether a guard passes the request through.
@@ -20,6 +23,22 @@ func unguarded(r *http.Request) bool {
 		return false
 	}
 }
+
+// judge has the guard take the response for one with the status. It is
+// not idem.Reject, by which only the application can say that a refusal is definite.
+func judge(ctx context.Context, status int, mayStore bool) {
+	// This fails only outside a guard.
+	_ = lifecycle.Wish(ctx, func(_ *lifecycle.Engine, w *lifecycle.Wishes) error {
+		if w.Abort = w.Abort || !mayStore; mayStore || !w.Reject {
+			w.Status = status
+		}
+		return nil
+	})
+}
+
+// mayBeRefusal is for an error whose meaning to the client is unknown. It is not
+// stored, and the completer must not carry the request out.
+func mayBeRefusal(ctx context.Context) { judge(ctx, http.StatusConflict, false) }
 
 // watcher notes the status that goes to a guard's writer. It is zero until the response has begun.
 type watcher struct {

@@ -19,7 +19,9 @@ import (
 //
 // The codes invalid_argument, failed_precondition and out_of_range are judged as a
 // 400, not_found as a 404, and already_exists and aborted as a 409. So by default
-// the first four finish the key. Any other code frees it.
+// the first four finish the key. No other code does. After a recovery point, a
+// code that stands for a 4xx leaves the key stuck: those, and permission_denied,
+// unauthenticated, resource_exhausted and canceled.
 //
 // gRPC-Web and Connect's streams put the outcome in the body. If that is
 // compressed with anything but gzip, the call rolls back and gets a 500.
@@ -31,16 +33,13 @@ func RPC[Tx any](guard *idem.Guard[Tx], handler http.Handler) http.Handler {
 		}
 		out := &rpcWriter{watcher: watcher{ResponseWriter: w}}
 		handler.ServeHTTP(out, r)
-		// Reject and Abort fail only outside a guard.
 		switch status := out.outcome(); status {
 		case http.StatusOK:
-		case http.StatusBadRequest, http.StatusNotFound, http.StatusConflict:
-			_ = idem.Reject(r.Context(), status)
 		case unknownOutcome:
 			out.fail()
-			fallthrough
+			_ = idem.Abort(r.Context()) // It fails only outside a guard.
 		default:
-			_ = idem.Abort(r.Context())
+			judge(r.Context(), status, status == http.StatusBadRequest || status == http.StatusNotFound || status == http.StatusConflict)
 		}
 	}))
 }
@@ -129,6 +128,14 @@ func statusOf(code string) int {
 		return http.StatusNotFound
 	case "6", "already_exists", "10", "aborted":
 		return http.StatusConflict
+	case "7", "permission_denied":
+		return http.StatusForbidden
+	case "16", "unauthenticated":
+		return http.StatusUnauthorized
+	case "8", "resource_exhausted":
+		return http.StatusTooManyRequests
+	case "1", "canceled":
+		return 499 // As Connect sends it.
 	default:
 		return http.StatusInternalServerError
 	}

@@ -33,6 +33,8 @@ const (
 	Resumed Kind = "resumed"
 	// LeaseLost means that an attempt was taken over, or could not renew its lease.
 	LeaseLost Kind = "lease_lost"
+	// Warning names a hazard in the application's code, in Err. A guard reports each only once.
+	Warning Kind = "warning"
 )
 
 // Events of a janitor.
@@ -47,7 +49,7 @@ const (
 	SweepFailed Kind = "sweep_failed"
 	// Completed means that the completer finished an abandoned request.
 	Completed Kind = "completed"
-	// Stuck means that the completer gave up.
+	// Stuck means that the completer gave up, or that a guard refused a client after a recovery point.
 	Stuck Kind = "stuck"
 	// JobDelivered means that a staged job was handed over.
 	JobDelivered Kind = "job_delivered"

@@ -107,7 +107,7 @@ func (o *Operator) judgeAttention(ctx context.Context, s Stats) Finding {
 	return Finding{CheckAttention, OK, detail}
 }
 
-// countAbandoned counts the old running keys that no completer will resume, among the first thousand.
+// countAbandoned counts the old running keys that no janitor will resume or delete, among the first thousand.
 func (o *Operator) countAbandoned(ctx context.Context) (n int64, err error) {
 	ids, err := o.store.ListKeys(ctx, backend.KeyFilter{State: Running, Limit: 1000})
 	if err != nil {
@@ -118,7 +118,7 @@ func (o *Operator) countAbandoned(ctx context.Context) (n int64, err error) {
 		if err != nil {
 			return 0, err
 		}
-		if row != nil && row.State == Running && row.Lease <= 0 && row.NextAttempt == 0 && row.ReadAt.Sub(row.CreatedAt) > longAbandoned {
+		if row != nil && row.State == Running && row.Lease <= 0 && row.NextAttempt == 0 && row.Lifetime == 0 && row.ReadAt.Sub(row.CreatedAt) > longAbandoned {
 			n++
 		}
 	}

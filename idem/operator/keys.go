@@ -80,7 +80,7 @@ func (o *Operator) describe(row *backend.Row) Key {
 	steps, err := o.steps(row)
 	k.StepsHidden = err != nil // Such a row must still be shown.
 	for _, name := range slices.Sorted(maps.Keys(steps)) {
-		if steps[name] == nil {
+		if steps[name].Result == nil {
 			k.OpenCalls = append(k.OpenCalls, name)
 		} else {
 			k.Steps = append(k.Steps, name)

@@ -180,7 +180,7 @@ func TestReleaseKeepsAttemptsAndResetsTheRest(t *testing.T) {
 			saved := state == backend.Stuck
 			before := backend.Row{State: state, Attempts: 7, Resumes: 20, Retention: time.Hour, Lifetime: time.Hour, Lease: -time.Minute}
 			if saved {
-				before.Request, before.NextAttempt = []byte("saved"), time.Hour
+				before.Request, before.Steps, before.NextAttempt = []byte("saved"), []byte(`[{"name":"a"}]`), time.Hour
 			}
 			r.put("ada", string(state), before)
 			version := r.row("ada", string(state)).Version

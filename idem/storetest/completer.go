@@ -2,6 +2,7 @@ package storetest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -161,8 +162,10 @@ var completerCases = cases{
 		for key := range answers {
 			e.abandon(key)
 		}
-		e.sql("UPDATE idempotency_keys SET steps = NULL") // As a detached handler leaves them.
-		guarded := e.serve(idem.Config{Detached: true}, func(c *call) {
+		guarded := e.serve(idem.Config{}, func(c *call) {
+			_, err := c.step("step " + c.key())
+			_, err2 := c.remote("charged", func(context.Context) error { return nil })
+			e.check(errors.Join(err, err2))
 			if c.key() == "unstored" {
 				e.check(idem.NoStore(c.ctx))
 			}
@@ -192,11 +195,12 @@ var completerCases = cases{
 		v := e.victim("at most once")
 		v.hear()
 		v.kill()
-		e.lapseLeases()
+		e.abandon("stepped")
+		e.sql("UPDATE idempotency_keys SET lease_until = created_at") // Both have died.
 		e.makeDue()
 		a := e.serve(idem.Config{AtMostOnce: true}, order)
 		e.runJanitor(e.store, janitor.Config{Handler: a})
-		e.awaitEvents(observe.Halted, 1)
+		e.awaitEvents(observe.Halted, 2)
 		equal(e, "runs", a.runs.Load(), 0)
 	},
 }

@@ -29,7 +29,7 @@ func beVictim(e *env) {
 		_, _ = io.Copy(io.Discard, os.Stdin)
 	}
 	plan := os.Getenv(victimPlan)
-	got := e.serve(idem.Config{AtMostOnce: plan == "at most once"}, func(c *call) {
+	got := e.serve(idem.Config{AtMostOnce: plan == "at most once", Detached: plan == "detached"}, func(c *call) {
 		switch plan {
 		case "before the write":
 			stop("")

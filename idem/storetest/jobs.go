@@ -116,10 +116,10 @@ var jobCases = cases{
 		}
 	},
 
-	"a job that a shutdown interrupts goes to the next janitor": func(e *env) {
+	"a job that outlasts a shutdown's Drain goes to the next janitor": func(e *env) {
 		e.stage("receipt")
 		began := make(chan janitor.Job, 2)
-		config := janitor.Config{MaxAttempts: 1, DeliverTimeout: time.Hour, Deliver: func(ctx context.Context, job janitor.Job) error {
+		config := janitor.Config{MaxAttempts: 1, DeliverTimeout: time.Hour, Drain: time.Millisecond, Deliver: func(ctx context.Context, job janitor.Job) error {
 			began <- job
 			<-ctx.Done()
 			return ctx.Err()

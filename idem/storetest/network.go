@@ -2,8 +2,11 @@ package storetest
 
 import (
 	"context"
+	"fmt"
+	"io"
 	"net/http"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -35,6 +38,17 @@ func (b blocking) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, 
 		b.before()
 	}
 	return b.untyped.Lock(ctx, claim)
+}
+
+// slowUploads calls during in each upload.
+type slowUploads struct {
+	directory
+	during func()
+}
+
+func (s slowUploads) Put(ctx context.Context, name string, r io.Reader, size int64) error {
+	s.during()
+	return s.directory.Put(ctx, name, r, size)
 }
 
 // onePass ends a janitor's list of due work with a blank item. A janitor with
@@ -121,6 +135,20 @@ var networkCases = cases{
 			late.replays(winner)
 		}
 		e.wantEffects("k", 1)
+	},
+
+	"an upload that outlasts the database's patience fails with that cause": func(e *env) {
+		other := e.replica()
+		blobs := slowUploads{directory(e.TempDir()), func() {
+			hold, err := other.Lock(e.Context(), backend.Claim{ID: id("k"), Wait: patience}) // Granted once the database has ended the session.
+			if err == nil {
+				err = hold.Rollback(e.Context())
+			}
+			equal(e, "the wait failed", err != nil && !other.Retryable(err), false)
+		}}
+		e.serve(idem.Config{Timeout: 3 * time.Second, MaxStoredBytes: 1, Blobs: blobs}, order).post("k").refused(503, "timeout")
+		equal(e, "the log names the upload", strings.Contains(fmt.Sprint(e.lastError()), "uploaded"), true)
+		e.wantEffects("k", 0)
 	},
 
 	"an owner that cannot renew its lease stops": func(e *env) {

@@ -154,10 +154,12 @@ var stepCases = cases{
 				e.wantErr(c.write(key), idem.ErrStepFailed)
 				c.WriteHeader(status)
 			}).post(key)
+			state := backend.Stuck
 			if key == "success" {
 				got.refused(503, "step_failed")
+				state = backend.Running
 			}
-			equal(e, "the state", e.row(key).State, backend.Running)
+			equal(e, "the state", e.row(key).State, state)
 			e.serve(idem.Config{}, ride(succeed)).post(key).fresh(201)
 			e.wantOneRide(key)
 		}

@@ -87,9 +87,10 @@ func Run[Tx any](t *testing.T, engine Engine[Tx]) {
 	groups := []cases{
 		contractCases, httpCases, outcomeCases, raceCases, stepCases, leaseCases, crashCases, waitCases,
 		doCases, secretCases, sweepCases, completerCases, jobCases, modelCases,
+		refusalCases, shutdownCases, resultCases,
 	}
 	if engine.Reroute != nil {
-		groups = append(groups, networkCases, cutCases)
+		groups = append(groups, networkCases, cutCases, refusalNetworkCases)
 	}
 	suite := t.Name()
 	for _, group := range groups {

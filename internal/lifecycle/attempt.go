@@ -20,7 +20,6 @@ type Attempt struct {
 	// ctx is the handler's context.
 	ctx    context.Context
 	cancel context.CancelCauseFunc
-	began  time.Time
 
 	mu        sync.Mutex // Guards the rest. It is free while the application's code runs.
 	tx        transaction
@@ -34,7 +33,7 @@ type Attempt struct {
 
 // Wishes is what a handler has asked for.
 type Wishes struct {
-	Abort, NoStore bool
+	Abort, Reject, NoStore bool
 	// Status, if set, is judged in place of the result's.
 	Status int
 	TTL    time.Duration
@@ -63,7 +62,8 @@ func On(ctx context.Context, keys backend.Keys) (*Attempt, error) {
 }
 
 func newAttempt(ctx context.Context, e *Engine, t *Task, s seen) *Attempt {
-	a := &Attempt{Engine: e, Task: t, began: time.Now(), wishes: Wishes{TTL: e.TTL}, stopTimer: func() {}}
+	a := &Attempt{Engine: e, Task: t, wishes: Wishes{TTL: e.TTL}, stopTimer: func() {}}
+	a.tx = transaction{engine: e, task: t, began: time.Now(), outer: From(ctx), hold: s.hold, placeholder: s.placeholder}
 	if t.OutlivesCaller {
 		ctx = context.WithoutCancel(ctx)
 	}
@@ -73,7 +73,7 @@ func newAttempt(ctx context.Context, e *Engine, t *Task, s seen) *Attempt {
 		a.tx.row = *s.placeholder
 		a.tx.row.Version, a.tx.row.LastError = 0, ""
 	}
-	a.tx.engine, a.tx.task, a.tx.ctx, a.tx.cancel, a.tx.hold, a.tx.placeholder = e, t, a.ctx, a.cancel, s.hold, s.placeholder
+	a.tx.ctx, a.tx.cancel = a.ctx, a.cancel
 	return a
 }
 
@@ -104,7 +104,7 @@ func (a *Attempt) start(s seen) error {
 	}
 	a.tx.row = *s.row
 	if s.verdict == Interrupted {
-		return cmp.Or(a.tx.commit(unfinished(*s.row, Halt, "an attempt died, and AtMostOnce forbids another", false)), ErrHalted)
+		return cmp.Or(a.tx.commit(interrupted(*s.row)), ErrHalted)
 	}
 	opened, err := record.Open(a.Engine.Keyring, s.row)
 	if err == nil {
@@ -113,11 +113,34 @@ func (a *Attempt) start(s seen) error {
 	if err != nil {
 		return Unreadable(err)
 	}
+	if s.row.LastError == noteCallExpired { // An operator has released the key, and so allowed a repeat.
+		a.tx.row.LastError = ""
+		a.steps.restart(a.tx.age())
+	}
 	a.tx.row.Attempts++
 	if err = a.tx.checkpoint(s.row.RecoveryPoint, a.steps.saved); err == nil {
 		a.emit(observe.Resumed, nil)
 	}
 	return err
+}
+
+// owns reports whether this attempt, or one that encloses it, is at work on the key. The attempt may be nil.
+func (a *Attempt) owns(keys backend.Keys, id backend.ID) bool {
+	return a != nil && (a.Engine.Keys == keys && a.Task.ID == id && a.ctx.Err() == nil || a.tx.outer.owns(keys, id))
+}
+
+// holds returns the open transactions of this attempt and those that enclose it. The attempt may be nil.
+func (a *Attempt) holds() []backend.Hold {
+	if a == nil {
+		return nil
+	}
+	holds := a.tx.outer.holds()
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if !a.closed && a.tx.hold != nil {
+		holds = append(holds, a.tx.hold)
+	}
+	return holds
 }
 
 // Wish changes the wishes of the context's attempt. An error from f fails the request.
@@ -202,16 +225,19 @@ func (a *Attempt) facts(ending Ending, res Result) (f Facts, cause error) {
 	status := cmp.Or(a.wishes.Status, res.Status)
 	f = Facts{
 		Ending: ending, Answer: Answer(min(max(status/100-2, 0), 3)),
-		Keyless: a.Task.Keyless(), ByCompleter: a.Task.Resumed != nil, AtMostOnce: a.Engine.AtMostOnce,
-		Wrote: a.wrote, Aborted: a.wishes.Abort, NoStore: a.wishes.NoStore,
-		StepFailed: a.steps.err != nil, CallFailed: a.steps.callFailed, HasSteps: len(a.steps.saved) > 0, Early: a.steps.early(),
+		Keyless: a.Task.Keyless(), ByCompleter: a.Task.Resumed != nil, AtMostOnce: a.Engine.AtMostOnce, Function: a.Task.Function,
+		Wrote: a.wrote, Aborted: a.wishes.Abort, Rejected: a.wishes.Reject, NoStore: a.wishes.NoStore,
+		StepFailed: a.steps.err != nil, CallFailed: a.steps.callFailed,
+		Advanced: a.steps.advanced, HasSteps: len(a.steps.saved) > 0, Early: a.steps.early(),
 	}
-	if res.Err != nil {
+	if res.Err != nil && !f.Rejected {
 		f.Answer = Error
 	} else if f.Answer >= Refusal && !f.Keyless {
 		f.FinalStatus = a.Engine.FinalStatus(status)
 	}
 	switch cause = cmp.Or(a.fault, res.Fault); {
+	case errors.Is(cause, errCallExpired):
+		f.Ending = CallExpired
 	case ending != Returned:
 		return f, res.Fault
 	case cause != nil:
@@ -237,7 +263,12 @@ func (a *Attempt) settle(ending Ending, res Result) (*backend.Row, error) {
 		if !outcome.Commit && a.tx.lent {
 			_ = a.tx.rollback() // This drops the lock too, so the commit loses to a request that came in meanwhile.
 		}
-		if cause = a.finish(res); cause == nil {
+		if outcome.Key == Finish {
+			cause = a.finish(res)
+		} else if cause = a.tx.commit(unfinished(a.tx.row, outcome.Key, a.describe(cause, res))); cause == nil && outcome.Key == Stick {
+			a.emit(observe.Stuck, fmt.Errorf("the client was refused after %q, so only its retry or an operator resumes the request", a.tx.row.RecoveryPoint))
+		}
+		if cause == nil {
 			return nil, nil //nolint:nilnil // The handler's result stands.
 		}
 		facts.Ending = Failed
@@ -272,8 +303,7 @@ func (a *Attempt) finish(res Result) (err error) {
 		return a.tx.commit(nil)
 	}
 	e, row, ttl := a.Engine, a.tx.next(backend.Finished, record.Finished), a.wishes.TTL
-	age := row.ReadAt.Sub(row.CreatedAt) + time.Since(a.began)
-	row.Status, row.Lifetime, row.Retention = res.Status, ttl, record.Retention(ttl+max(age, 0).Truncate(time.Minute))
+	row.Status, row.Lifetime, row.Retention = cmp.Or(res.Status, a.wishes.Status), ttl, record.Retention(ttl+a.tx.age().Truncate(time.Minute))
 	if a.wishes.NoStore && !a.wrote && !e.AtMostOnce {
 		row.Encoding, row.RecoveryPoint = record.Rerun, a.tx.row.RecoveryPoint
 		row.Steps, err = a.steps.saved.Encode()
@@ -286,8 +316,12 @@ func (a *Attempt) finish(res Result) (err error) {
 	if err == nil {
 		err = a.tx.commit(row)
 	}
-	if err == nil {
+	switch {
+	case err == nil:
 		e.Local.NoteFinished(row.ID)
+	case row.Blob != "" && errors.Is(err, ErrUnavailable) && time.Since(a.tx.began) >= e.Timeout:
+		// The database ends a transaction that is silent for so long.
+		return fmt.Errorf("%w while its response was uploaded; raise that setting: %s", ErrTimeout, err.Error())
 	}
 	return err
 }
@@ -296,8 +330,12 @@ func (a *Attempt) finish(res Result) (err error) {
 // a keyring it gets nothing that the application wrote.
 func (a *Attempt) describe(cause error, res Result) string {
 	switch step, ok := errors.AsType[*StepError](cause); {
+	case cause == nil && a.Task.Resumed != nil:
+		return fmt.Sprint("the completer's request got ", cmp.Or(a.wishes.Status, res.Status))
 	case cause == nil:
 		return fmt.Sprint("the handler answered ", cmp.Or(a.wishes.Status, res.Status))
+	case errors.Is(cause, errCallExpired):
+		return noteCallExpired
 	case a.Engine.Keyring == nil:
 		return record.ErrorText(cause.Error())
 	case ok:
@@ -308,5 +346,5 @@ func (a *Attempt) describe(cause error, res Result) string {
 }
 
 func (a *Attempt) emit(kind observe.Kind, err error) {
-	a.Engine.Events.Emit(a.ctx, observe.Event{Kind: kind, Scope: a.Task.Scope, Key: a.Task.Key, Duration: time.Since(a.began), Err: err})
+	a.Engine.Events.Emit(a.ctx, observe.Event{Kind: kind, Scope: a.Task.Scope, Key: a.Task.Key, Duration: time.Since(a.tx.began), Err: err})
 }

@@ -6,6 +6,7 @@ package lifecycle
 import (
 	"bytes"
 	"cmp"
+	"strings"
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
@@ -67,10 +68,11 @@ type Ending int
 
 // The endings.
 const (
-	Returned  Ending = iota
-	Cancelled        // The handler returned, but its context had ended: it may have stopped half way.
-	Failed           // A panic, a misuse, or a failure of the store or of the commit.
-	Unstarted        // The takeover failed, so the handler did not run.
+	Returned    Ending = iota
+	Cancelled          // The handler returned, but its context had ended: it may have stopped half way.
+	Failed             // A panic, a misuse, or a failure of the store or of the commit.
+	Unstarted          // The takeover failed, so the handler did not run.
+	CallExpired        // A Call's outcome is unknown, and it is too late to repeat it.
 )
 
 // Answer is the class of the status that a result is judged by.
@@ -92,15 +94,19 @@ type Facts struct {
 	FinalStatus bool
 
 	Keyless, ByCompleter, AtMostOnce bool
+	// Function says that the handler is a function of Do, which reports no success by default.
+	Function bool
 
 	// What the handler did and asked for.
-	Wrote, Aborted, NoStore bool
-	StepFailed, CallFailed  bool
+	Wrote, Aborted, Rejected, NoStore bool
+	StepFailed, CallFailed            bool
 
 	// HasSteps says that a Step is done or a Call begun, in this attempt or an earlier one.
 	HasSteps bool
 	// Early says that the handler answered before it was back at its recovery point.
 	Early bool
+	// Advanced says that this attempt passed a recovery point that no earlier one had.
+	Advanced bool
 }
 
 // Change is what becomes of a key.
@@ -110,6 +116,7 @@ type Change int
 const (
 	Finish Change = iota // It stores the result.
 	Free                 // It is open to a retry, with its steps.
+	Stick                // Only its client or an operator moves it on, and never the completer.
 	Halt                 // Only an operator moves it on.
 )
 
@@ -137,13 +144,18 @@ func Settle(f Facts) Outcome {
 	switch {
 	case f.Ending == Unstarted:
 		return Outcome{Key: Free}
-	case f.Ending == Failed, f.Ending == Cancelled:
+	case f.Ending == CallExpired:
+		return Outcome{Key: Halt}
+	case f.Ending == Failed, f.Ending == Cancelled && !(f.AtMostOnce && f.Function && f.Answer == Success):
 		return Outcome{Key: unknown}
 	case !f.Aborted && (f.CallFailed && f.Answer <= Redirect || f.StepFailed && f.Answer == Success):
 		// The success is false. But after a failed Step, a redirect may be the way back to a form.
 		return Outcome{Key: open}
 	case f.final():
 		return Outcome{Commit: f.Answer <= Redirect, Key: Finish, Send: true, Durable: true}
+	case f.HasSteps && !f.ByCompleter && (f.Answer == Refusal || f.Answer == Redirect && f.Early):
+		// The client takes this for a no, so the completer must never make it a yes.
+		return Outcome{Key: max(open, Stick), Send: true, Durable: true}
 	default:
 		return Outcome{Key: open, Send: true}
 	}
@@ -154,6 +166,8 @@ func (f Facts) final() bool {
 	switch {
 	case f.Aborted, f.CallFailed:
 		return false
+	case f.ByCompleter && (f.Answer == Redirect || f.Answer == Refusal) && !f.Advanced && !f.Rejected:
+		return false // The completer lacks the client's credentials and most headers, which may be the cause.
 	case f.Answer <= Redirect && f.Wrote:
 		return true
 	case f.Keyless:
@@ -161,19 +175,33 @@ func (f Facts) final() bool {
 	case f.Answer != Success && f.Early:
 		return false // A login page or a 404 says nothing about the work that was begun.
 	case f.Answer <= Redirect:
-		return !f.NoStore || f.HasSteps || f.AtMostOnce || f.ByCompleter
+		return !f.NoStore || f.HasSteps || f.AtMostOnce
 	default:
 		return f.FinalStatus && !f.NoStore
 	}
 }
 
+// Last errors that a later decision reads, and so a stored format.
+const (
+	noteRefused     = "the handler answered 4" // And two more digits.
+	noteAtMostOnce  = "AtMostOnce halts the key if its attempt dies"
+	noteCallExpired = "a Call with an unknown outcome began more than CallWindow ago"
+)
+
+// keepRefused is how long the saved request of a key that a refusal left stuck is kept.
+const keepRefused = 30 * 24 * time.Hour
+
 // unfinished returns the row that its owner leaves with a change other than Finish, or nil for none.
-func unfinished(row backend.Row, change Change, why string, byCompleter bool) *backend.Row {
-	row.Lease, row.LastError = 0, why
+func unfinished(row backend.Row, change Change, why string) *backend.Row {
+	row.Lease, row.Lifetime, row.Retention, row.LastError = 0, 0, 0, why
 	switch {
 	case change == Halt:
 		row.State, row.NextAttempt = backend.Halted, 0
-	case len(row.Steps) == 0 && !byCompleter:
+	case change == Stick:
+		if row.State, row.NextAttempt = backend.Stuck, 0; len(row.Request) > 0 {
+			row.NextAttempt = keepRefused
+		}
+	case len(row.Steps) == 0:
 		return nil
 	}
 	return &row
@@ -188,7 +216,14 @@ func Review(row backend.Row, maxTries int, keepStuck time.Duration) (next *backe
 	case row.State != backend.Running:
 		// The request is erased. The row stays, so that a late retry cannot repeat its steps.
 		row.Request = nil
-		return unfinished(row, Halt, record.ErrorText("stuck for longer than KeepStuck: "+row.LastError), true), false
+		return unfinished(row, Halt, record.ErrorText("stuck for longer than KeepStuck: "+row.LastError)), false
+	case len(row.Steps) == 0 && row.LastError == noteAtMostOnce:
+		return interrupted(row), false
+	case len(row.Steps) == 0: // Format 1 saved such a request, and does not say whether it may run again.
+		row.Request = nil
+		return GiveUp(row, "no Step or Call shows that the application admitted the request, so only its client can resume it", keepStuck), false
+	case row.Lease == 0 && strings.HasPrefix(row.LastError, noteRefused): // Format 1 left a refused request free.
+		return GiveUp(row, row.LastError, keepStuck), false
 	case len(row.Request) == 0:
 		return GiveUp(row, "the request was too large to save, so only its client can resume it", keepStuck), false
 	case row.Resumes >= maxTries:
@@ -197,6 +232,10 @@ func Review(row backend.Row, maxTries int, keepStuck time.Duration) (next *backe
 		row.Resumes++
 		return &row, true
 	}
+}
+
+func interrupted(row backend.Row) *backend.Row {
+	return unfinished(row, Halt, "an attempt died, and AtMostOnce forbids another")
 }
 
 // GiveUp returns the row of a key that the completer leaves to its client or an operator.
@@ -213,7 +252,10 @@ func Release(row backend.Row) *backend.Row {
 	}
 	// A lapsed lease would make AtMostOnce halt the key again.
 	row.State, row.Resumes, row.Lease, row.NextAttempt, row.Lifetime, row.Retention = backend.Running, 0, 0, 0, 0, 0
-	if len(row.Request) > 0 {
+	if strings.HasPrefix(row.LastError, noteRefused) {
+		row.LastError = "released after " + row.LastError
+	}
+	if len(row.Request) > 0 && len(row.Steps) > 0 {
 		row.NextAttempt = time.Microsecond // The least that a store tells from none.
 	}
 	return &row

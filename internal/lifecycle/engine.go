@@ -4,12 +4,14 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/blob"
 	"github.com/onceward/onceward/idem/keyring"
+	"github.com/onceward/onceward/idem/observe"
 	"github.com/onceward/onceward/internal/local"
 	"github.com/onceward/onceward/internal/record"
 	"github.com/onceward/onceward/internal/report"
@@ -25,16 +27,17 @@ type Engine struct {
 	Local  *local.State
 	Events report.Sink
 
-	TTL, Wait, Lease, Timeout, StoreTimeout time.Duration
-	MaxWaiters                              int
-	MaxStoredBytes, MaxResponseBytes        int64
-	Detached, AtMostOnce, CustomKey         bool
-	FinalStatus                             func(status int) bool
-	Blobs                                   blob.Store
-	Keyring                                 *keyring.Ring
+	TTL, Wait, Lease, Timeout, StoreTimeout, CallWindow time.Duration
+	MaxWaiters                                          int
+	MaxStoredBytes, MaxResponseBytes                    int64
+	Detached, AtMostOnce, CustomKey                     bool
+	FinalStatus                                         func(status int) bool
+	Blobs                                               blob.Store
+	Keyring                                             *keyring.Ring
 
 	waiters atomic.Int64
 	replays local.Replays
+	warned  sync.Map
 }
 
 // Task is one request. The zero ID is a request without a key.
@@ -50,6 +53,8 @@ type Task struct {
 	HoldBack func() error
 	// OutlivesCaller keeps the handler going after its caller has left.
 	OutlivesCaller bool
+	// Function is [Facts.Function].
+	Function bool
 }
 
 // Keyless reports whether the task has no key.
@@ -62,6 +67,8 @@ func (e *Engine) Run(ctx context.Context, t *Task, handler func(context.Context)
 	var err error
 	switch {
 	case t.Keyless():
+	case From(ctx).owns(e.Keys, t.ID):
+		err = Misuse("a Do has the key of its own caller, and could only wait for that; give it another")
 	case e.Wait == 0 || t.Resumed != nil:
 		s, err = e.look(ctx, t, e.probablyFinished(t.ID), 0)
 	default:
@@ -118,7 +125,7 @@ func (e *Engine) look(ctx context.Context, t *Task, peek bool, wait time.Duratio
 		}
 	}
 	for {
-		claim := backend.Claim{ID: t.ID, Wait: wait, Waiter: true, Mark: e.placeholder(t)}
+		claim := backend.Claim{ID: t.ID, Wait: wait, Waiter: true, Mark: e.placeholder(t), Outer: From(ctx).holds()}
 		hold, err := e.lock(bounded, claim)
 		if err != nil {
 			return seen{}, storeError(err)
@@ -153,6 +160,13 @@ func (e *Engine) placeholder(t *Task) *backend.Row {
 		State: backend.Halted, RecoveryPoint: record.Started, LastError: backend.MarkError,
 		// The finished row will probably have the same, which spares an update of the index.
 		Retention: record.Retention(e.TTL),
+	}
+}
+
+// warn reports a hazard in the application, the first time that it has these words.
+func (e *Engine) warn(ctx context.Context, text string) {
+	if _, repeated := e.warned.LoadOrStore(text, nil); !repeated {
+		e.Events.Emit(ctx, observe.Event{Kind: observe.Warning, Err: errors.New(text)})
 	}
 }
 

@@ -27,7 +27,8 @@ var (
 	errPanic   = errors.New("idem: the handler panicked")
 	errOutside = Misuse("no guard is active in this context; use the request's context in a handler under Guard.Wrap " +
 		"(which passes GET, HEAD, OPTIONS and TRACE through), or use Do")
-	errEnded = Misuse("the request has ended; finish all work before the handler returns")
+	errCallExpired = fmt.Errorf("%w: %s", ErrHalted, noteCallExpired)
+	errEnded       = Misuse("the request has ended; finish all work before the handler returns")
 
 	// refusals holds the error of each verdict that refuses.
 	refusals = [...]error{InFlight: ErrInFlight, Mismatch: ErrMismatch, Halted: ErrHalted}
@@ -44,8 +45,10 @@ func storeError(err error) error {
 	switch {
 	case errors.Is(err, backend.ErrConflict), errors.Is(err, backend.ErrBusy):
 		return fmt.Errorf("%w: %w", ErrLeaseLost, err)
-	case errors.Is(err, backend.ErrTxLost):
+	case errors.Is(err, backend.ErrTxLost), errors.Is(err, backend.ErrConstraint):
 		return fmt.Errorf("idem: %w", err)
+	case errors.Is(err, backend.ErrSelfDeadlock):
+		return fmt.Errorf("%w: a Do inside a request or another Do: %w; allow more connections, or call it before guard.Tx, in a Call", ErrMisuse, err)
 	case errors.Is(err, backend.ErrTxEnded):
 		return fmt.Errorf("%w: %w", ErrMisuse, err)
 	default:

@@ -5,21 +5,24 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/observe"
 )
 
-// lease keeps a key for its owner between transactions. It renews itself until
-// ctx ends, and calls lost if it cannot. A nil lease does nothing.
+// lease keeps a key for its owner between transactions. It renews itself until the
+// handler's time is up, and calls lost if it cannot. A nil lease does nothing.
 type lease struct {
-	engine *Engine
-	id     backend.ID
-	ctx    context.Context
-	lost   context.CancelCauseFunc
-	timer  *time.Timer
-	paused bool
+	engine  *Engine
+	id      backend.ID
+	ctx     context.Context
+	until   time.Time
+	lost    context.CancelCauseFunc
+	timer   *time.Timer
+	paused  bool
+	stopped atomic.Bool
 
 	// turn keeps a renewal apart from the owner's own transactions: it would wait
 	// for their row lock, spoil their snapshot, or compare an old version.
@@ -52,10 +55,15 @@ func (l *lease) follow(version int64) {
 	}
 }
 
+func (l *lease) stop() {
+	l.stopped.Store(true)
+	l.timer.Stop()
+}
+
 func (l *lease) renew() {
 	l.turn.Lock()
 	defer l.turn.Unlock()
-	if l.version == 0 || l.ctx.Err() != nil {
+	if l.version == 0 || l.stopped.Load() || time.Now().After(l.until) {
 		return
 	}
 	e, asked := l.engine, time.Now()

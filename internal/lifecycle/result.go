@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/internal/record"
+	"github.com/onceward/onceward/internal/result"
 	"github.com/onceward/onceward/internal/spool"
 )
 
@@ -71,4 +73,30 @@ func Open(ctx context.Context, e *Engine, row *backend.Row, body *spool.Buffer) 
 		return nil, Unreadable(err)
 	}
 	return row, nil
+}
+
+// Encode returns the JSON of a result of a Step, a Call or Do, and the value that a later attempt would get.
+func Encode[T any](ctx context.Context, e *Engine, value T, limit int64) (encoded []byte, decoded T, err error) {
+	encoded, decoded, lost, err := result.Encode(value, limit)
+	switch {
+	case errors.Is(err, result.ErrTooLarge):
+		err = fmt.Errorf("%w: %w", ErrTooLarge, err)
+	case err != nil:
+		err = fmt.Errorf("%w: a result of type %T must survive encoding/json: %w", ErrMisuse, value, err)
+	case lost:
+		e.warn(ctx, fmt.Sprintf("a result of type %T loses data in encoding/json; export its fields, or give it JSON methods", value))
+	}
+	return encoded, decoded, err
+}
+
+// Decode reads a result that Encode made, perhaps of an earlier version of its type.
+func Decode[T any](ctx context.Context, e *Engine, saved []byte) (T, error) {
+	value, lost, err := result.Decode[T](saved)
+	if err != nil {
+		return value, Unreadable(fmt.Errorf("the saved result does not fit %v: %w", reflect.TypeFor[T](), err))
+	}
+	if lost {
+		e.warn(ctx, fmt.Sprintf("a saved result has a value that the type %v has no field for", reflect.TypeFor[T]()))
+	}
+	return value, nil
 }

@@ -3,7 +3,6 @@ package lifecycle
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -25,6 +24,7 @@ type steps struct {
 	busy       sync.WaitGroup
 	err        error
 	callFailed bool
+	advanced   bool
 }
 
 // early reports whether a resumed attempt has yet to get back to where the last one was.
@@ -37,11 +37,20 @@ func (s *steps) early() bool {
 	return false
 }
 
-func (s *steps) with(name string, result json.RawMessage) record.Steps {
+func (s *steps) with(name string, step record.Step) record.Steps {
 	next := make(record.Steps, len(s.saved)+1)
 	maps.Copy(next, s.saved)
-	next[name] = result
+	next[name] = step
 	return next
+}
+
+// restart takes the Calls that have no outcome as begun at the given age of the row.
+func (s *steps) restart(age time.Duration) {
+	for name, step := range s.saved {
+		if step.Result == nil {
+			s.saved[name] = record.Step{Began: age}
+		}
+	}
 }
 
 // Step is idem.Step. lend gives the application's type of transaction.
@@ -81,10 +90,17 @@ func Step[Tx, T any](ctx context.Context, a *Attempt, name string,
 func Call[T any](ctx context.Context, a *Attempt, name string, fn func(ctx context.Context, key string) (T, error)) (T, error) {
 	return recoveryPoint(a, name, true, func() (value T, err error) {
 		// Recording the start keeps the nonce, and keeps a resumed run from turning back.
-		if _, begun := a.steps.saved[name]; !begun {
-			if err := checkpoint(a, a.tx.row.RecoveryPoint, a.steps.with(name, nil)); err != nil {
-				return value, err
+		window := a.Engine.CallWindow
+		if call, begun := a.steps.saved[name]; !begun {
+			if window > 0 {
+				call.Began = a.tx.age()
 			}
+			err = checkpoint(a, a.tx.row.RecoveryPoint, a.steps.with(name, call))
+		} else if window > 0 && a.tx.age()-call.Began > window {
+			err = ownError{errCallExpired}
+		}
+		if err != nil {
+			return value, err
 		}
 		key := record.CallKey(a.tx.row.Nonce, name)
 		if unlocked(a, func() { value, err = fn(ctx, key) }); err != nil {
@@ -130,11 +146,12 @@ func recoveryPoint[T any](a *Attempt, name string, isCall bool, run func() (T, e
 		s.busy.Done()
 	}()
 
-	if s.saved[name] == nil {
+	saved := s.saved[name].Result
+	if saved == nil {
 		return run()
 	}
-	if json.Unmarshal(s.saved[name], &value) != nil {
-		return value, ownError{Unreadable(fmt.Errorf("the result saved for %s does not fit %T", name, value))}
+	if value, err = Decode[T](a.ctx, a.Engine, saved); err != nil {
+		return value, ownError{fmt.Errorf("%w, at %s", err, name)}
 	}
 	return value, nil
 }
@@ -167,38 +184,29 @@ func keep[T any](a *Attempt, name string, value T) (T, error) {
 	if a.fault != nil {
 		return value, a.fault
 	}
-	next, room := a.steps.with(name, nil), a.Engine.MaxStoredBytes
-	for name, result := range next {
-		room -= int64(len(name) + len(result))
+	next, room := a.steps.with(name, record.Step{}), a.Engine.MaxStoredBytes
+	for name, step := range next {
+		room -= int64(len(name) + len(step.Result))
 	}
-	var err error
-	if next[name], value, err = Encode(value, room); errors.Is(err, ErrTooLarge) {
-		err = fmt.Errorf("%w, which puts the step results over Config.MaxStoredBytes at %s; return an id instead", err, name)
+	encoded, value, err := Encode(a.ctx, a.Engine, value, room)
+	if errors.Is(err, ErrTooLarge) {
+		err = fmt.Errorf("%w, at %s, where all step results must fit Config.MaxStoredBytes; return an id instead", err, name)
 	}
 	if err != nil {
 		return value, ownError{err}
 	}
-	return value, checkpoint(a, name, next)
+	next[name] = record.Step{Result: encoded}
+	err = checkpoint(a, name, next)
+	a.steps.advanced = a.steps.advanced || err == nil
+	return value, err
 }
 
 func checkpoint(a *Attempt, point string, next record.Steps) error {
-	if err := a.tx.checkpoint(point, next); err != nil {
+	if err := a.tx.checkpoint(point, next); errors.Is(err, backend.ErrConstraint) {
+		return err // As if one of the Step's own statements had failed.
+	} else if err != nil {
 		return ownError{err}
 	}
 	a.steps.saved = next
 	return nil
-}
-
-// Encode encodes a result and decodes it again, unless it is over the limit.
-func Encode[T any](value T, limit int64) (encoded []byte, decoded T, err error) {
-	if encoded, err = json.Marshal(value); int64(len(encoded)) > limit {
-		return nil, decoded, fmt.Errorf("%w: the result takes %d bytes", ErrTooLarge, len(encoded))
-	}
-	if err == nil {
-		err = json.Unmarshal(encoded, &decoded)
-	}
-	if err != nil {
-		err = fmt.Errorf("%w: a result of type %T must survive encoding/json: %w", ErrMisuse, value, err)
-	}
-	return encoded, decoded, err
 }

@@ -16,6 +16,9 @@ type transaction struct {
 	task   *Task
 	ctx    context.Context
 	cancel context.CancelCauseFunc
+	began  time.Time
+	// outer is the attempt whose handler called this one's Do.
+	outer *Attempt
 
 	placeholder *backend.Row
 	// row is as last read or committed. With version zero, it does not exist yet.
@@ -32,10 +35,14 @@ type transaction struct {
 // claim is the owner's request for its own lock. It waits briefly, as a
 // duplicate holds the lock for a moment while it looks.
 func (t *transaction) claim() backend.Claim {
-	return backend.Claim{
+	claim := backend.Claim{
 		ID: t.task.ID, Wait: min(2*time.Second, t.engine.StoreTimeout/2), Silence: t.engine.Timeout,
-		Mark: t.placeholder, Admitted: t.lease.pause,
+		Mark: t.placeholder, Admitted: t.lease.pause, Outer: t.outer.holds(),
 	}
+	if t.row.Version != 0 {
+		claim.Known = &t.row
+	}
+	return claim
 }
 
 // lend returns a transaction for the handler, on a row that is still the attempt's.
@@ -97,7 +104,7 @@ func (t *transaction) write(version int64, row *backend.Row) (err error) {
 	}
 	if Leased(&t.row) {
 		if t.lease == nil {
-			t.lease = &lease{engine: t.engine, id: t.task.ID, ctx: t.ctx, lost: t.cancel}
+			t.lease = &lease{engine: t.engine, id: t.task.ID, ctx: t.ctx, until: t.began.Add(t.engine.Timeout), lost: t.cancel}
 		}
 		t.lease.follow(t.row.Version)
 	} else if t.lease != nil {
@@ -121,7 +128,7 @@ func (t *transaction) release(change Change, why string) error {
 	// After a commit with an unknown outcome the row is one of two.
 	for _, owned := range []*backend.Row{t.unconfirmed, &t.row} {
 		if owned != nil && Leased(owned) {
-			if err := t.write(owned.Version, unfinished(*owned, change, why, t.task.Resumed != nil)); !errors.Is(err, backend.ErrConflict) {
+			if err := t.write(owned.Version, unfinished(*owned, change, why)); !errors.Is(err, backend.ErrConflict) {
 				return err
 			}
 		}
@@ -137,7 +144,7 @@ func (t *transaction) winner() (s seen, found bool) {
 	}
 	ctx, cancel := t.engine.bounded(t.ctx)
 	defer cancel()
-	hold, err := t.engine.lock(ctx, backend.Claim{ID: t.task.ID, Mark: t.placeholder})
+	hold, err := t.engine.lock(ctx, backend.Claim{ID: t.task.ID, Mark: t.placeholder, Outer: t.outer.holds()})
 	if err != nil {
 		return s, false
 	}
@@ -147,6 +154,11 @@ func (t *transaction) winner() (s seen, found bool) {
 		s.verdict = InFlight
 	}
 	return s, s.row != nil && s.row.Version != t.row.Version
+}
+
+// age is how long ago the row was created. It may leave out the time of one read.
+func (t *transaction) age() time.Duration {
+	return max(t.row.ReadAt.Sub(t.row.CreatedAt), 0) + time.Since(t.began)
 }
 
 // next returns a row with the columns that last for the whole of this use of the key.
@@ -162,25 +174,36 @@ func (t *transaction) next(state backend.State, point string) *backend.Row {
 func (t *transaction) checkpoint(point string, steps record.Steps) (err error) {
 	e, row := t.engine, t.next(backend.Running, point)
 	row.Lease, row.LastError = e.Lease, t.row.LastError
-	if t.task.Save != nil {
-		// The client gets a lease's time to retry before the completer steps in.
-		row.Request, row.NextAttempt = t.task.Save(), e.Lease
-	}
-	if t.task.Resumed != nil {
-		row.NextAttempt = t.task.Resumed.Backoff
-	}
 	if row.Steps, err = steps.Encode(); err != nil {
 		return err
 	}
+	switch {
+	case len(steps) == 0 && e.AtMostOnce:
+		row.NextAttempt, row.LastError = e.Lease, noteAtMostOnce
+	case len(steps) == 0: // Nothing is done, so if the attempt dies, the sweep may delete its row.
+		row.Lifetime = max(e.TTL, e.Timeout+e.Lease)
+		row.Retention = record.Retention(row.Lifetime)
+	case t.task.Save != nil:
+		// The client gets a lease's time to retry before the completer steps in.
+		if row.NextAttempt = e.Lease; t.task.Resumed != nil {
+			row.NextAttempt = t.task.Resumed.Backoff
+		}
+		if !Leased(&t.row) || len(t.row.Steps) == 0 {
+			row.Request = t.task.Save()
+		}
+	}
 	if err := record.Seal(e.Keyring, row); err != nil {
 		return err
+	}
+	if row.Request == nil && Leased(&t.row) {
+		row.Request = t.row.Request // The same bytes, so the store need not write them again.
 	}
 	return t.commit(row)
 }
 
 func (t *transaction) close() {
 	if t.lease != nil {
-		t.lease.timer.Stop()
+		t.lease.stop()
 		t.engine.Local.Wake(t.task.ID)
 	}
 }

@@ -19,12 +19,20 @@ const (
 	Finished = "finished"
 )
 
-// Steps holds results by name. A nil result is a Call that began and has no known outcome.
-type Steps map[string]json.RawMessage
+// Steps holds Steps and Calls by name.
+type Steps map[string]Step
+
+// Step is a finished Step or Call, or with a nil Result a Call that began and has no known outcome.
+type Step struct {
+	Result json.RawMessage
+	// Began is the age of the row when such a Call began, or less.
+	Began time.Duration
+}
 
 type entry struct {
-	Name   string          `json:"name"`
-	Result json.RawMessage `json:"result,omitempty"`
+	Name    string          `json:"name"`
+	Result  json.RawMessage `json:"result,omitempty"`
+	BeganMs int64           `json:"began_ms,omitempty"`
 }
 
 // Encode returns a JSON array in order of name, or nil for no steps.
@@ -33,8 +41,8 @@ func (s Steps) Encode() ([]byte, error) {
 		return nil, nil
 	}
 	entries := make([]entry, 0, len(s))
-	for name, result := range s {
-		entries = append(entries, entry{name, result})
+	for name, step := range s {
+		entries = append(entries, entry{name, step.Result, step.Began.Milliseconds()})
 	}
 	slices.SortFunc(entries, func(a, b entry) int { return strings.Compare(a.Name, b.Name) })
 	return json.Marshal(entries)
@@ -51,7 +59,7 @@ func DecodeSteps(saved []byte) (Steps, error) {
 		return nil, errors.New("malformed saved steps") // err could quote a result.
 	}
 	for _, e := range entries {
-		steps[e.Name] = e.Result
+		steps[e.Name] = Step{e.Result, time.Duration(e.BeganMs) * time.Millisecond}
 	}
 	return steps, nil
 }

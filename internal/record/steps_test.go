@@ -6,20 +6,22 @@ import (
 	"maps"
 	"strings"
 	"testing"
+	"time"
 	"unicode/utf8"
 
 	"github.com/onceward/onceward/internal/record"
 )
 
 func TestStepsTellANullResultFromABegunCall(t *testing.T) {
-	saved, err := record.Steps{"b": json.RawMessage("null"), "a": nil}.Encode()
+	saved, err := record.Steps{"b": {Result: json.RawMessage("null")}, "a": {}, "c": {Began: time.Second}}.Encode()
 	check(t, err)
-	equal(t, "the column", string(saved), `[{"name":"a"},{"name":"b","result":null}]`)
+	equal(t, "the column", string(saved), `[{"name":"a"},{"name":"b","result":null},{"name":"c","began_ms":1000}]`)
 	steps, err := record.DecodeSteps(saved)
 	check(t, err)
 	result, begun := steps["a"]
-	equal(t, "a has begun, with no result", begun && result == nil, true)
-	equal(t, "b's result", string(steps["b"]), "null")
+	equal(t, "a has begun, with no result", begun && result.Result == nil, true)
+	equal(t, "b's result", string(steps["b"].Result), "null")
+	equal(t, "c's start", steps["c"].Began, time.Second)
 }
 
 func TestNoStepsAreAnEmptyColumn(t *testing.T) {
@@ -47,13 +49,13 @@ func FuzzStepsRoundTrip(f *testing.F) {
 		}
 		result, err := json.Marshal([]any{text, number})
 		check(t, err)
-		steps := record.Steps{begun: nil}
-		steps[finished] = result
+		steps := record.Steps{begun: {}}
+		steps[finished] = record.Step{Result: result}
 		saved, err := steps.Encode()
 		check(t, err)
 		got, err := record.DecodeSteps(saved)
 		check(t, err)
-		if !maps.EqualFunc(got, steps, func(a, b json.RawMessage) bool { return bytes.Equal(a, b) }) {
+		if !maps.EqualFunc(got, steps, func(a, b record.Step) bool { return bytes.Equal(a.Result, b.Result) }) {
 			t.Errorf("%s gives %q", saved, got)
 		}
 	})
@@ -71,7 +73,7 @@ func FuzzStoredSteps(f *testing.F) {
 		check(t, err)
 		got, err := record.DecodeSteps(again)
 		check(t, err)
-		if !maps.EqualFunc(got, steps, func(a, b json.RawMessage) bool { return (a == nil) == (b == nil) }) {
+		if !maps.EqualFunc(got, steps, func(a, b record.Step) bool { return (a.Result == nil) == (b.Result == nil) }) {
 			t.Errorf("%q became %q", saved, again)
 		}
 	})

@@ -33,7 +33,7 @@ func levelOf(k observe.Kind) slog.Level {
 	switch k {
 	case observe.StoreError, observe.Failed, observe.SweepFailed, observe.Stuck, observe.JobDead:
 		return slog.LevelError
-	case observe.Halted, observe.LeaseLost, observe.JobFailed:
+	case observe.Halted, observe.LeaseLost, observe.JobFailed, observe.Warning:
 		return slog.LevelWarn
 	default:
 		return slog.LevelDebug

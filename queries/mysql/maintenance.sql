@@ -3,7 +3,8 @@
 SELECT CAST(COALESCE(MIN(retention_ms), 0) AS SIGNED) FROM idempotency_keys WHERE retention_ms > sqlc.arg(after_ms);
 
 -- name: LockExpired :many
--- Only a finished row has an expiry. At READ COMMITTED this takes no gap locks, and it skips locked
+-- A running row has an expiry only before its first step.
+-- At READ COMMITTED this takes no gap locks, and it skips locked
 -- rows, so a sweep never waits for a request or another sweep. With <=>, both servers see that
 -- the index has the order; a sort would read and lock the whole backlog for each batch.
 SELECT scope, `key`, response_blob, CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', created_at), 0) AS SIGNED) AS created_at
@@ -11,7 +12,8 @@ FROM idempotency_keys FORCE INDEX (idempotency_keys_created_at)
 WHERE retention_ms = sqlc.arg(retention_ms) AND next_attempt_at <=> NULL
   AND idempotency_keys.created_at >= TIMESTAMP '1970-01-01 00:00:00' + INTERVAL sqlc.arg(from_us) MICROSECOND
   AND idempotency_keys.created_at <= UTC_TIMESTAMP(6) - INTERVAL sqlc.arg(retention_us) MICROSECOND
-  AND state = 'finished' AND expires_at <= UTC_TIMESTAMP(6)
+  AND expires_at <= UTC_TIMESTAMP(6)
+  AND (state = 'finished' OR state = 'running' AND COALESCE(LENGTH(steps), 0) = 0 AND lease_until <= UTC_TIMESTAMP(6))
 ORDER BY idempotency_keys.created_at
 LIMIT ?
 FOR UPDATE SKIP LOCKED;

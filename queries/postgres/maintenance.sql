@@ -3,7 +3,7 @@
 SELECT COALESCE(min(retention_ms), 0)::bigint FROM idempotency_keys WHERE retention_ms > sqlc.arg(after_ms);
 
 -- name: DeleteExpired :many
--- Only a finished row has an expiry. Locked rows are skipped, so a sweep never waits for a request
+-- A running row has an expiry only before its first step. Locked rows are skipped, so a sweep never waits for a request
 -- or another sweep; locking also checks the conditions again and pins each ctid. COALESCE hides
 -- the last test from the planner, whose estimate for it could talk it out of the index.
 -- The DELETE repeats it, as each partition of a partitioned table has the same ctids.
@@ -13,11 +13,13 @@ WHERE ctid = ANY (ARRAY(
     WHERE e.retention_ms = sqlc.arg(retention_ms)::bigint
       AND e.created_at >= sqlc.arg(created_from)::timestamptz
       AND e.created_at <= now() - sqlc.arg(retention_ms)::bigint * interval '1 millisecond'
-      AND COALESCE(e.state = 'finished' AND e.expires_at <= now(), false)
+      AND COALESCE(e.expires_at <= now() AND (e.state = 'finished'
+          OR e.state = 'running' AND COALESCE(length(e.steps), 0) = 0 AND e.lease_until <= now()), false)
     ORDER BY e.created_at
     LIMIT sqlc.arg(batch)::integer
     FOR UPDATE SKIP LOCKED))
-  AND COALESCE(state = 'finished' AND expires_at <= now(), false)
+  AND COALESCE(expires_at <= now() AND (state = 'finished'
+      OR state = 'running' AND COALESCE(length(steps), 0) = 0 AND lease_until <= now()), false)
 RETURNING created_at, response_blob,
     (CASE WHEN response_blob = '' THEN '' ELSE scope END)::text AS blob_scope,
     (CASE WHEN response_blob = '' THEN '' ELSE key END)::text AS blob_key;

@@ -3,13 +3,15 @@
 SELECT CAST(COALESCE(MIN(retention_ms), 0) AS INTEGER) FROM idempotency_keys WHERE retention_ms > @after_ms;
 
 -- name: DeleteExpired :many
--- Only a finished row has an expiry. There is one writer, so no row can be locked by another.
+-- A running row has an expiry only before its first step. There is one writer, so no row can be locked by another.
 DELETE FROM idempotency_keys
 WHERE rowid IN (
     SELECT e.rowid FROM idempotency_keys e
     WHERE e.retention_ms = @retention_ms AND e.created_at >= @from_us
       AND e.created_at <= CAST(unixepoch('subsec') * 1e6 AS INTEGER) - @retention_ms * 1000
-      AND e.state = 'finished' AND e.expires_at <= CAST(unixepoch('subsec') * 1e6 AS INTEGER)
+      AND e.expires_at <= CAST(unixepoch('subsec') * 1e6 AS INTEGER)
+      AND (e.state = 'finished' OR e.state = 'running' AND COALESCE(length(e.steps), 0) = 0
+           AND e.lease_until <= CAST(unixepoch('subsec') * 1e6 AS INTEGER))
     ORDER BY e.created_at
     LIMIT @batch)
 RETURNING scope, "key", response_blob, created_at;

@@ -305,7 +305,8 @@ FROM idempotency_keys FORCE INDEX (idempotency_keys_created_at)
 WHERE retention_ms = ? AND next_attempt_at <=> NULL
   AND idempotency_keys.created_at >= TIMESTAMP '1970-01-01 00:00:00' + INTERVAL ? MICROSECOND
   AND idempotency_keys.created_at <= UTC_TIMESTAMP(6) - INTERVAL ? MICROSECOND
-  AND state = 'finished' AND expires_at <= UTC_TIMESTAMP(6)
+  AND expires_at <= UTC_TIMESTAMP(6)
+  AND (state = 'finished' OR state = 'running' AND COALESCE(LENGTH(steps), 0) = 0 AND lease_until <= UTC_TIMESTAMP(6))
 ORDER BY idempotency_keys.created_at
 LIMIT ?
 FOR UPDATE SKIP LOCKED
@@ -325,7 +326,8 @@ type LockExpiredRow struct {
 	CreatedAt    int64
 }
 
-// Only a finished row has an expiry. At READ COMMITTED this takes no gap locks, and it skips locked
+// A running row has an expiry only before its first step.
+// At READ COMMITTED this takes no gap locks, and it skips locked
 // rows, so a sweep never waits for a request or another sweep. With <=>, both servers see that
 // the index has the order; a sort would read and lock the whole backlog for each batch.
 func (q *Queries) LockExpired(ctx context.Context, arg LockExpiredParams) ([]LockExpiredRow, error) {

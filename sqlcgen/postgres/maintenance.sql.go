@@ -76,11 +76,13 @@ WHERE ctid = ANY (ARRAY(
     WHERE e.retention_ms = $1::bigint
       AND e.created_at >= $2::timestamptz
       AND e.created_at <= now() - $1::bigint * interval '1 millisecond'
-      AND COALESCE(e.state = 'finished' AND e.expires_at <= now(), false)
+      AND COALESCE(e.expires_at <= now() AND (e.state = 'finished'
+          OR e.state = 'running' AND COALESCE(length(e.steps), 0) = 0 AND e.lease_until <= now()), false)
     ORDER BY e.created_at
     LIMIT $3::integer
     FOR UPDATE SKIP LOCKED))
-  AND COALESCE(state = 'finished' AND expires_at <= now(), false)
+  AND COALESCE(expires_at <= now() AND (state = 'finished'
+      OR state = 'running' AND COALESCE(length(steps), 0) = 0 AND lease_until <= now()), false)
 RETURNING created_at, response_blob,
     (CASE WHEN response_blob = '' THEN '' ELSE scope END)::text AS blob_scope,
     (CASE WHEN response_blob = '' THEN '' ELSE key END)::text AS blob_key
@@ -99,7 +101,7 @@ type DeleteExpiredRow struct {
 	BlobKey      string
 }
 
-// Only a finished row has an expiry. Locked rows are skipped, so a sweep never waits for a request
+// A running row has an expiry only before its first step. Locked rows are skipped, so a sweep never waits for a request
 // or another sweep; locking also checks the conditions again and pins each ctid. COALESCE hides
 // the last test from the planner, whose estimate for it could talk it out of the index.
 // The DELETE repeats it, as each partition of a partitioned table has the same ctids.

@@ -79,7 +79,9 @@ WHERE rowid IN (
     SELECT e.rowid FROM idempotency_keys e
     WHERE e.retention_ms = ?1 AND e.created_at >= ?2
       AND e.created_at <= CAST(unixepoch('subsec') * 1e6 AS INTEGER) - ?1 * 1000
-      AND e.state = 'finished' AND e.expires_at <= CAST(unixepoch('subsec') * 1e6 AS INTEGER)
+      AND e.expires_at <= CAST(unixepoch('subsec') * 1e6 AS INTEGER)
+      AND (e.state = 'finished' OR e.state = 'running' AND COALESCE(length(e.steps), 0) = 0
+           AND e.lease_until <= CAST(unixepoch('subsec') * 1e6 AS INTEGER))
     ORDER BY e.created_at
     LIMIT ?3)
 RETURNING scope, "key", response_blob, created_at
@@ -98,7 +100,7 @@ type DeleteExpiredRow struct {
 	CreatedAt    int64
 }
 
-// Only a finished row has an expiry. There is one writer, so no row can be locked by another.
+// A running row has an expiry only before its first step. There is one writer, so no row can be locked by another.
 func (q *Queries) DeleteExpired(ctx context.Context, arg DeleteExpiredParams) ([]DeleteExpiredRow, error) {
 	rows, err := q.db.QueryContext(ctx, deleteExpired, arg.RetentionMs, arg.FromUs, arg.Batch)
 	if err != nil {

@@ -101,6 +101,7 @@ var causes = []struct {
 	err  error
 	name string
 }{
+	{idem.ErrConstraint, "constraint_violated"},
 	{idem.ErrStepFailed, "step_failed"},
 	{idem.ErrHalted, "key_halted"},
 	{idem.ErrNotMigrated, "not_migrated"},
