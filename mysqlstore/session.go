@@ -40,15 +40,7 @@ func (s *Store) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, er
 
 // Read returns the committed row, or nil, without a lock.
 func (s *Store) Read(ctx context.Context, id backend.ID) (*backend.Row, error) {
-	if _, err := s.ready(ctx); err != nil {
-		return nil, err
-	}
-	row, err := read(ctx, s.db, id)
-	return row, explain(err)
-}
-
-func read(ctx context.Context, db sqlstore.Querier, id backend.ID) (*backend.Row, error) {
-	found, err := queries(db).ReadKey(ctx, gen.ReadKeyParams{Scope: id.Scope, ID: id.Key})
+	found, err := query(ctx, s, (*gen.Queries).ReadKey, gen.ReadKeyParams{Scope: id.Scope, ID: id.Key})
 	return sqlstore.KeyRow(found).Row(id, err)
 }
 
@@ -112,7 +104,9 @@ func (s *session) Start(ctx context.Context, h *sqlstore.Hold) error {
 	case n == nullColumn:
 		h.Granted, err = false, nil
 	case n == duplicateKey:
-		h.Found, err = read(ctx, tx, s.id)
+		found, err := queries(tx).ReadClaimedKey(ctx, gen.ReadClaimedKeyParams{Scope: s.id.Scope, ID: s.id.Key})
+		h.Found, err = sqlstore.KeyRow(found).Row(s.id, err)
+		return err
 	}
 	return err
 }

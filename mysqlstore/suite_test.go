@@ -77,32 +77,55 @@ func deadlock(ctx context.Context, db *sql.DB, exec func(string) error) error {
 	return <-lost
 }
 
-func conform(t *testing.T, parameters string, via route, sweepRows int, options ...mysqlstore.Option) {
+// snapshotIsolation returns the DSN parameter that sets innodb_snapshot_isolation, if the server has that variable.
+func snapshotIsolation(t *testing.T, dsn, value string) string {
 	t.Helper()
-	storetest.Run(t, storetest.SQLEngine(storetest.Database{
-		Create:  func(t *testing.T) string { return testdb.MySQL(t) + parameters },
+	db, err := connect(dsn, plain)
+	must(t, err)
+	defer db.Close()
+	err = db.QueryRowContext(t.Context(), "SHOW VARIABLES LIKE 'innodb_snapshot_isolation'").Scan(new(string), new(string))
+	if errors.Is(err, sql.ErrNoRows) {
+		return ""
+	}
+	must(t, err)
+	return "&innodb_snapshot_isolation=" + value
+}
+
+// database makes DSNs with the parameters, and with innodb_snapshot_isolation at the given value.
+func database(parameters, snapshots string, via route) storetest.Database {
+	return storetest.Database{
+		Create: func(t *testing.T) string {
+			dsn := testdb.MySQL(t)
+			return dsn + "?" + parameters + snapshotIsolation(t, dsn, snapshots)
+		},
 		Connect: func(dsn string) (*sql.DB, error) { return connect(dsn, via) },
-		Dialect: "mysql", Files: migrations.MySQL(), Doom: deadlock, Reroute: reroute, SweepRows: sweepRows,
-	}, func(db *sql.DB) storetest.Store[*sql.Tx] { return mysqlstore.New(db, options...) }))
+		Dialect: "mysql", Files: migrations.MySQL(), Doom: deadlock, Reroute: reroute, SweepRows: 2500, LateSnapshot: true,
+	}
+}
+
+func engine(db storetest.Database, options ...mysqlstore.Option) storetest.Engine[*sql.Tx] {
+	return storetest.SQLEngine(db, func(db *sql.DB) storetest.Store[*sql.Tx] { return mysqlstore.New(db, options...) })
 }
 
 func TestConformance(t *testing.T) {
 	t.Parallel()
-	conform(t, "", plain, 0)
+	db := database("", "OFF", plain)
+	db.SweepRows = 0
+	storetest.Run(t, engine(db))
 }
 
 func TestConformanceWithTheConnector(t *testing.T) {
 	t.Parallel()
-	conform(t, "?parseTime=true&loc=Asia%2FKathmandu&charset=latin1&sql_mode=%27%27", viaConnector, 2500)
+	storetest.Run(t, engine(database("parseTime=true&loc=Asia%2FKathmandu&charset=latin1&sql_mode=%27%27", "OFF", viaConnector)))
 }
 
-func TestConformanceWithJoinedStatements(t *testing.T) {
+func TestConformanceWithJoinedStatementsAndSnapshotIsolation(t *testing.T) {
 	t.Parallel()
-	conform(t, "?clientFoundRows=true", joined, 2500)
+	storetest.Run(t, engine(database("clientFoundRows=true", "ON", joined)))
 }
 
 func TestConformanceAtReadCommittedWithAnOddDSN(t *testing.T) {
 	t.Parallel()
-	conform(t, "?interpolateParams=true&clientFoundRows=true&time_zone=%27-09%3A30%27&charset=utf8mb3"+
-		"&sql_mode=%27ANSI,TRADITIONAL,NO_BACKSLASH_ESCAPES%27", plain, 2500, mysqlstore.WithIsolation(sql.LevelReadCommitted))
+	storetest.Run(t, engine(database("interpolateParams=true&clientFoundRows=true&time_zone=%27-09%3A30%27&charset=utf8mb3"+
+		"&sql_mode=%27ANSI,TRADITIONAL,NO_BACKSLASH_ESCAPES%27", "OFF", plain), mysqlstore.WithIsolation(sql.LevelReadCommitted)))
 }

@@ -26,6 +26,10 @@ func SQLEngine(db Database, newStore func(*sql.DB) Store[*sql.Tx]) Engine[*sql.T
 			_, err := tx.ExecContext(ctx, statement)
 			return err
 		},
+		QueryInt: func(ctx context.Context, tx *sql.Tx, query string) (n int64, err error) {
+			err = tx.QueryRowContext(ctx, query).Scan(&n)
+			return n, err
+		},
 		Commit:   func(_ context.Context, tx *sql.Tx) error { return tx.Commit() },
 		Rollback: func(_ context.Context, tx *sql.Tx) error { return tx.Rollback() },
 	}

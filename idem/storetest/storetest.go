@@ -36,6 +36,9 @@ type Engine[Tx any] struct {
 	Open func(t *testing.T, dsn string, size int) Store[Tx]
 	// Exec runs a statement in a handler's transaction.
 	Exec func(ctx context.Context, tx Tx, statement string) error
+	// QueryInt runs a query for one integer in a handler's transaction. Without it,
+	// the suite cannot check what that transaction sees, and leaves those cases out.
+	QueryInt func(ctx context.Context, tx Tx, query string) (int64, error)
 	// Commit and Rollback are what a mistaken handler would call.
 	Commit, Rollback func(ctx context.Context, tx Tx) error
 }
@@ -58,6 +61,9 @@ type Database struct {
 	Reroute func(dsn string, via func(addr string) string) string
 	// SweepRows is the size of the largest sweep. The default is 100,000.
 	SweepRows int
+	// LateSnapshot says that a plain transaction has no snapshot before its first read
+	// without a lock. The suite then wants fresh answers where it otherwise accepts an error.
+	LateSnapshot bool
 }
 
 // cases holds tests by the behaviour that they prove.
@@ -69,12 +75,43 @@ type cases map[string]func(e *env)
 // start servers in Create, not before the call.
 func Run[Tx any](t *testing.T, engine Engine[Tx]) {
 	t.Helper()
+	groups := []cases{
+		contractCases, httpCases, outcomeCases, raceCases, stepCases, leaseCases, crashCases, waitCases,
+		doCases, secretCases, sweepCases, completerCases, jobCases, modelCases,
+		refusalCases, shutdownCases, resultCases,
+	}
+	if engine.Reroute != nil {
+		groups = append(groups, networkCases, cutCases, refusalNetworkCases)
+	}
+	run(t, engine, append(groups, isolationGroups(engine)...))
+}
+
+// RunIsolation runs only the part of [Run] that checks what a handler's statements
+// see and lock. It is quick enough to repeat for every isolation level and setting.
+func RunIsolation[Tx any](t *testing.T, engine Engine[Tx]) {
+	t.Helper()
+	if engine.QueryInt == nil {
+		t.Fatal("RunIsolation needs Engine.QueryInt")
+	}
+	run(t, engine, isolationGroups(engine))
+}
+
+func isolationGroups[Tx any](engine Engine[Tx]) []cases {
+	if engine.QueryInt == nil {
+		return nil
+	}
+	return []cases{isolationCases}
+}
+
+func run[Tx any](t *testing.T, engine Engine[Tx], groups []cases) {
+	t.Helper()
 	open := func(t *testing.T, dsn string, size int) *store {
 		inner := engine.Open(t, dsn, size)
 		return &store{untyped: inner, tx: func(ctx context.Context, hold backend.Hold) (tx, error) {
 			native, err := inner.Tx(ctx, hold)
 			return tx{
 				exec:     func(ctx context.Context, statement string) error { return engine.Exec(ctx, native, statement) },
+				number:   func(ctx context.Context, query string) (int64, error) { return engine.QueryInt(ctx, native, query) },
 				commit:   func(ctx context.Context) error { return engine.Commit(ctx, native) },
 				rollback: func(ctx context.Context) error { return engine.Rollback(ctx, native) },
 			}, err
@@ -83,14 +120,6 @@ func Run[Tx any](t *testing.T, engine Engine[Tx]) {
 	if dsn := os.Getenv(victimDSN); dsn != "" {
 		beVictim(&env{T: t, Database: engine.Database, opener: open, dsn: dsn, store: open(t, dsn, poolSize)})
 		return
-	}
-	groups := []cases{
-		contractCases, httpCases, outcomeCases, raceCases, stepCases, leaseCases, crashCases, waitCases,
-		doCases, secretCases, sweepCases, completerCases, jobCases, modelCases,
-		refusalCases, shutdownCases, resultCases,
-	}
-	if engine.Reroute != nil {
-		groups = append(groups, networkCases, cutCases, refusalNetworkCases)
 	}
 	suite := t.Name()
 	for _, group := range groups {
@@ -116,6 +145,7 @@ func (s *store) Tx(ctx context.Context, hold backend.Hold) (tx, error) { return 
 
 type tx struct {
 	exec             func(ctx context.Context, statement string) error
+	number           func(ctx context.Context, query string) (int64, error)
 	commit, rollback func(ctx context.Context) error
 }
 

@@ -10,7 +10,7 @@ VALUES (sqlc.arg(scope), sqlc.arg(id), sqlc.arg(state),
         sqlc.arg(last_error), sqlc.arg(retention_ms), UTC_TIMESTAMP(6));
 
 -- name: ReadKey :one
--- After ClaimKey this is the transaction's first read, so its snapshot is newer than the lock.
+-- Never in a handler's transaction, whose snapshot it would fix.
 -- Times leave as microseconds, which no DSN parameter or time zone can change.
 SELECT CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)), 0) AS SIGNED) AS read_at,
        CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', created_at), 0) AS SIGNED) AS created_at,
@@ -22,6 +22,21 @@ SELECT CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)),
        steps, request
 FROM idempotency_keys
 WHERE scope = sqlc.arg(scope) AND `key` = sqlc.arg(id);
+
+-- name: ReadClaimedKey :one
+-- ReadKey for the row that ClaimKey met, and already has this lock on. A locking read takes no
+-- snapshot, so the handler's own first read does, after any locks that the handler waits for.
+SELECT CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)), 0) AS SIGNED) AS read_at,
+       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', created_at), 0) AS SIGNED) AS created_at,
+       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', expires_at), 0) AS SIGNED) AS expires_at,
+       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', lease_until), 0) AS SIGNED) AS lease_until,
+       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', next_attempt_at), 0) AS SIGNED) AS next_attempt_at,
+       retention_ms, version, attempts, resumes, response_status, fingerprint_version, state, fingerprint, nonce,
+       recovery_point, last_error, sealed_with, response_encoding, response_blob, response_headers, response_body,
+       steps, request
+FROM idempotency_keys
+WHERE scope = sqlc.arg(scope) AND `key` = sqlc.arg(id)
+LOCK IN SHARE MODE;
 
 -- name: ReadVersion :one
 SELECT version FROM idempotency_keys WHERE scope = sqlc.arg(scope) AND `key` = sqlc.arg(id);

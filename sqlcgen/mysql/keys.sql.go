@@ -143,6 +143,84 @@ func (q *Queries) MarkKey(ctx context.Context, arg MarkKeyParams) (int64, error)
 	return result.RowsAffected()
 }
 
+const readClaimedKey = `-- name: ReadClaimedKey :one
+SELECT CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)), 0) AS SIGNED) AS read_at,
+       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', created_at), 0) AS SIGNED) AS created_at,
+       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', expires_at), 0) AS SIGNED) AS expires_at,
+       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', lease_until), 0) AS SIGNED) AS lease_until,
+       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', next_attempt_at), 0) AS SIGNED) AS next_attempt_at,
+       retention_ms, version, attempts, resumes, response_status, fingerprint_version, state, fingerprint, nonce,
+       recovery_point, last_error, sealed_with, response_encoding, response_blob, response_headers, response_body,
+       steps, request
+FROM idempotency_keys
+WHERE scope = ? AND ` + "`" + `key` + "`" + ` = ?
+LOCK IN SHARE MODE
+`
+
+type ReadClaimedKeyParams struct {
+	Scope string
+	ID    string
+}
+
+type ReadClaimedKeyRow struct {
+	ReadAt             int64
+	CreatedAt          int64
+	ExpiresAt          int64
+	LeaseUntil         int64
+	NextAttemptAt      int64
+	RetentionMs        int64
+	Version            int64
+	Attempts           int64
+	Resumes            int64
+	ResponseStatus     int64
+	FingerprintVersion int64
+	State              string
+	Fingerprint        []byte
+	Nonce              []byte
+	RecoveryPoint      string
+	LastError          string
+	SealedWith         string
+	ResponseEncoding   string
+	ResponseBlob       string
+	ResponseHeaders    []byte
+	ResponseBody       []byte
+	Steps              []byte
+	Request            []byte
+}
+
+// ReadKey for the row that ClaimKey met, and already has this lock on. A locking read takes no
+// snapshot, so the handler's own first read does, after any locks that the handler waits for.
+func (q *Queries) ReadClaimedKey(ctx context.Context, arg ReadClaimedKeyParams) (ReadClaimedKeyRow, error) {
+	row := q.db.QueryRowContext(ctx, readClaimedKey, arg.Scope, arg.ID)
+	var i ReadClaimedKeyRow
+	err := row.Scan(
+		&i.ReadAt,
+		&i.CreatedAt,
+		&i.ExpiresAt,
+		&i.LeaseUntil,
+		&i.NextAttemptAt,
+		&i.RetentionMs,
+		&i.Version,
+		&i.Attempts,
+		&i.Resumes,
+		&i.ResponseStatus,
+		&i.FingerprintVersion,
+		&i.State,
+		&i.Fingerprint,
+		&i.Nonce,
+		&i.RecoveryPoint,
+		&i.LastError,
+		&i.SealedWith,
+		&i.ResponseEncoding,
+		&i.ResponseBlob,
+		&i.ResponseHeaders,
+		&i.ResponseBody,
+		&i.Steps,
+		&i.Request,
+	)
+	return i, err
+}
+
 const readKey = `-- name: ReadKey :one
 SELECT CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)), 0) AS SIGNED) AS read_at,
        CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', created_at), 0) AS SIGNED) AS created_at,
@@ -187,7 +265,7 @@ type ReadKeyRow struct {
 	Request            []byte
 }
 
-// After ClaimKey this is the transaction's first read, so its snapshot is newer than the lock.
+// Never in a handler's transaction, whose snapshot it would fix.
 // Times leave as microseconds, which no DSN parameter or time zone can change.
 func (q *Queries) ReadKey(ctx context.Context, arg ReadKeyParams) (ReadKeyRow, error) {
 	row := q.db.QueryRowContext(ctx, readKey, arg.Scope, arg.ID)
