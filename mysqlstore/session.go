@@ -25,7 +25,7 @@ func (s *Store) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, er
 	if !sqlstore.Keyless(claim) {
 		session.script.lock = lockName(server.database, claim.ID)
 	}
-	h := &sqlstore.Hold{Session: session, Claim: claim}
+	h := &sqlstore.Hold{Session: session, Claim: claim, Gate: server.gate}
 	if err = session.Start(ctx, h); err == nil && h.Granted {
 		return h, nil
 	}

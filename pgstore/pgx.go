@@ -147,6 +147,9 @@ type hold struct {
 	lent    bool
 }
 
+// AdmittedBy implements [sqlstore.Gated].
+func (h *hold) AdmittedBy() *sqlstore.Gate { return h.gate }
+
 func (h *hold) Locked() bool      { return h.locked }
 func (h *hold) Row() *backend.Row { return h.row }
 

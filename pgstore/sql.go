@@ -46,7 +46,7 @@ func (s *SQLStore) lock(ctx context.Context, claim backend.Claim, level sql.Isol
 			return nil, explain(err)
 		}
 		session := &session{store: s, server: server, id: claim.ID, level: level}
-		h := &sqlstore.Hold{Session: session, Claim: claim}
+		h := &sqlstore.Hold{Session: session, Claim: claim, Gate: server.gate}
 		if err = session.Start(ctx, h); err == nil {
 			return h, nil
 		}

@@ -3,6 +3,8 @@ package sqlitestore
 import (
 	"context"
 	"database/sql"
+	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -15,6 +17,9 @@ import (
 func (s *Store) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, error) {
 	if err := s.ready(ctx); err != nil {
 		return nil, err
+	}
+	if slices.ContainsFunc(claim.Outer, s.writesIn) {
+		return nil, fmt.Errorf("sqlitestore: SQLite has one writer, so call Do before asking for the transaction: %w", backend.ErrSelfDeadlock)
 	}
 	session := &session{store: s, id: claim.ID}
 	h := &sqlstore.Hold{Session: session, Claim: claim, Granted: true}
@@ -38,6 +43,16 @@ func (s *Store) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, er
 		claim.Admitted()
 	}
 	return h, nil
+}
+
+// writesIn reports whether a hold has the write transaction of the store's database.
+func (s *Store) writesIn(hold backend.Hold) bool {
+	h, ok := hold.(*sqlstore.Hold)
+	if !ok {
+		return false
+	}
+	other, ok := h.Session.(*session)
+	return ok && other.store.db == s.db && other.writer.Load()
 }
 
 // Read returns the committed row, or nil, without a lock.
@@ -66,7 +81,7 @@ type session struct {
 	store  *Store
 	id     backend.ID
 	lock   *keyLock
-	writer bool
+	writer atomic.Bool
 	conn   pinned
 	// undone says that the transaction was rolled back, perhaps by SQLite itself.
 	undone atomic.Bool
@@ -76,7 +91,7 @@ func (s *session) Start(ctx context.Context, h *sqlstore.Hold) (err error) {
 	if err := s.store.becomeWriter(ctx); err != nil {
 		return err
 	}
-	s.writer = true
+	s.writer.Store(true)
 	if s.lock != nil {
 		s.lock.writing.Store(true)
 	}
@@ -130,7 +145,7 @@ func (*session) Stage(ctx context.Context, tx *sql.Tx, job backend.Job) error {
 	return gen.New(tx).StageJob(context.WithoutCancel(ctx), gen.StageJobParams{ID: job.ID, Kind: job.Kind, Payload: job.Payload})
 }
 
-// No rival can undo the one writer's transaction.
+// Nobody else can undo the one writer's transaction.
 func (*session) Lost(context.Context, *sql.Tx, int64) bool { return false }
 
 func (s *session) Restore(ctx context.Context, conn *sql.Conn, clean bool) bool {
@@ -147,7 +162,7 @@ func (s *session) Restore(ctx context.Context, conn *sql.Conn, clean bool) bool 
 }
 
 func (s *session) Leave() {
-	if s.writer {
+	if s.writer.Swap(false) {
 		<-s.store.writer
 	}
 	if s.lock != nil {
@@ -156,8 +171,12 @@ func (s *session) Leave() {
 }
 
 func (s *session) Explain(err error) error {
-	if s.undone.Load() && says(err, "constraint failed") && !says(err, "FOREIGN KEY") { // The veto.
+	switch {
+	case says(err, "FOREIGN KEY constraint failed"): // The store's tables have none, so it is the handler's, at COMMIT.
+		return fmt.Errorf("sqlitestore: %w: %w", backend.ErrConstraint, err)
+	case s.undone.Load() && says(err, "constraint failed"): // The veto.
 		return backend.ErrTxLost
+	default:
+		return explain(err)
 	}
-	return explain(err)
 }

@@ -39,6 +39,8 @@ type Session interface {
 type Hold struct {
 	Session Session
 	Claim   backend.Claim
+	// Gate is the one that admitted the claim, if any did.
+	Gate    *Gate
 	Granted bool
 	Found   *backend.Row
 	// Marked is the version of the mark, once there is one.
@@ -70,6 +72,9 @@ func (h *Hold) Begin(ctx context.Context, conn *sql.Conn, options *sql.TxOptions
 
 // Locked implements [backend.Hold].
 func (h *Hold) Locked() bool { return h.Granted }
+
+// AdmittedBy implements [Gated].
+func (h *Hold) AdmittedBy() *Gate { return h.Gate }
 
 // Row implements [backend.Hold].
 func (h *Hold) Row() *backend.Row { return h.Found }
