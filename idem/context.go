@@ -85,6 +85,9 @@ func Reject(ctx context.Context, status int) error {
 // which caller. Such a request has no credentials, so authentication should
 // trust this scope instead; nothing that a client sends can set it.
 func Resumed(ctx context.Context) (scope string, ok bool) {
+	if inner := lifecycle.Unwrap(ctx); inner != nil && resume.From(ctx) == nil {
+		ctx = inner
+	}
 	if c := resume.From(ctx); c != nil {
 		return c.ID.Scope, true
 	}

@@ -37,6 +37,9 @@ func (g *Guard[Tx]) Wrap(next http.Handler) http.Handler {
 		defer in.body.Close()
 		t, err := in.task()
 		if err != nil {
+			if errors.Is(err, ErrInvalidScope) {
+				c.warnOfScope(r.Context(), r, err)
+			}
 			if status := c.refuse(w, r, err, nil); status >= http.StatusInternalServerError {
 				c.report(r.Context(), &lifecycle.Task{}, began, status, false, err)
 			}
@@ -48,8 +51,9 @@ func (g *Guard[Tx]) Wrap(next http.Handler) http.Handler {
 		if t.Keyless() {
 			t.HoldBack = out.holdBack
 		}
+		var inner *http.Request
 		row, err := c.engine.Run(r.Context(), t, func(ctx context.Context) lifecycle.Result {
-			inner := in.request(ctx)
+			inner, out.attempt = in.request(ctx), lifecycle.From(ctx)
 			defer removeUploads(inner, r)
 			next.ServeHTTP(out.forHandler(), inner)
 			return out.result()
@@ -65,6 +69,7 @@ func (g *Guard[Tx]) Wrap(next http.Handler) http.Handler {
 			out.reset()
 			status, err = c.replay(out, r, row)
 		default:
+			c.warnOfRoute(inner, out.attempt)
 			out.send()
 		}
 		if !t.Keyless() || errors.Is(err, ErrMisuse) || out.held && status >= http.StatusInternalServerError && err != nil {

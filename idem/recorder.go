@@ -19,9 +19,10 @@ import (
 // keyless request it passes everything through until holdBack.
 type recorder struct {
 	*core
-	w     http.ResponseWriter
-	keyed bool
-	held  bool
+	w       http.ResponseWriter
+	attempt *lifecycle.Attempt
+	keyed   bool
+	held    bool
 	// outer is the header as outer middleware left it; header, as the handler sent it.
 	outer, header http.Header
 	status        int
@@ -52,6 +53,16 @@ func (o *recorder) holdBack() error {
 	}
 	o.held = true
 	return nil
+}
+
+// stream lets a keyless response go on to its client, if only reads were holding it back. It reports whether it is passed through.
+func (o *recorder) stream() bool {
+	if o.held && !o.keyed && o.fault == nil && (lifecycle.Bound{Attempt: o.attempt}).Stream() {
+		if o.held = false; o.status != 0 {
+			o.send()
+		}
+	}
+	return !o.held
 }
 
 func (o *recorder) Header() http.Header { return o.w.Header() }
@@ -104,7 +115,7 @@ func (o *recorder) hasBody() bool {
 func (o *recorder) Flush() { _ = o.FlushError() }
 
 func (o *recorder) FlushError() error {
-	if o.held {
+	if !o.stream() {
 		o.WriteHeader(http.StatusOK)
 		return nil
 	}
@@ -124,7 +135,7 @@ type passthrough struct{ *recorder }
 func (p passthrough) Unwrap() http.ResponseWriter { return p.w }
 
 func (p passthrough) Hijack() (net.Conn, *bufio.ReadWriter, error) {
-	if p.held {
+	if !p.stream() {
 		return nil, nil, http.ErrNotSupported
 	}
 	conn, rw, err := http.NewResponseController(p.w).Hijack()

@@ -17,19 +17,34 @@ import (
 type Attempt struct {
 	Engine *Engine
 	Task   *Task
+	// Number counts the recorded attempts, and Hazard is set when this one has settled.
+	Number        int
+	Hazard        Hazard
+	calledOutside bool
 	// ctx is the handler's context.
 	ctx    context.Context
 	cancel context.CancelCauseFunc
 
-	mu        sync.Mutex // Guards the rest. It is free while the application's code runs.
-	tx        transaction
-	steps     steps
-	wishes    Wishes
-	wrote     bool
-	closed    bool
-	fault     error // Fails the request, whatever the handler answers.
-	stopTimer func()
+	mu                sync.Mutex // Guards the rest. It is free while the application's code runs.
+	tx                transaction
+	steps             steps
+	wishes            Wishes
+	after             callbacks
+	recalled          chan struct{} // Set while a transaction is taken back from bound handles.
+	wrote, wroteBound bool
+	closed            bool
+	fault             error // Fails the request, whatever the handler answers.
+	stopTimer         func()
 }
+
+// Hazard is something that the application should be told of its handler.
+type Hazard int
+
+// The hazards. Zero is none.
+const (
+	Unprotected  Hazard = iota + 1 // It succeeded with nothing that the guard could keep single.
+	WritesUndone                   // A 4xx rolled back writes that a plain pool would have kept.
+)
 
 // Wishes is what a handler has asked for.
 type Wishes struct {
@@ -39,31 +54,10 @@ type Wishes struct {
 	TTL    time.Duration
 }
 
-type attemptKey struct{}
-
-// From returns the context's attempt, or nil.
-func From(ctx context.Context) *Attempt {
-	a, _ := ctx.Value(attemptKey{}).(*Attempt)
-	return a
-}
-
-// On returns the context's attempt, which must be on the given store unless that is nil.
-func On(ctx context.Context, keys backend.Keys) (*Attempt, error) {
-	switch a := From(ctx); {
-	case a == nil:
-		return nil, errOutside
-	case keys != nil && a.Engine.Keys != keys:
-		a.mu.Lock()
-		defer a.mu.Unlock()
-		return nil, a.fail(Misuse("this guard is on another store than the request's guard; make both with one store"))
-	default:
-		return a, nil
-	}
-}
-
 func newAttempt(ctx context.Context, e *Engine, t *Task, s seen) *Attempt {
-	a := &Attempt{Engine: e, Task: t, wishes: Wishes{TTL: e.TTL}, stopTimer: func() {}}
-	a.tx = transaction{engine: e, task: t, began: time.Now(), outer: From(ctx), hold: s.hold, placeholder: s.placeholder}
+	a := &Attempt{Engine: e, Task: t, Number: 1, wishes: Wishes{TTL: e.TTL}, stopTimer: func() {}}
+	a.tx = transaction{engine: e, task: t, began: time.Now(), hold: s.hold, placeholder: s.placeholder}
+	a.tx.outer, a.calledOutside = lookup(ctx)
 	if t.OutlivesCaller {
 		ctx = context.WithoutCancel(ctx)
 	}
@@ -118,6 +112,7 @@ func (a *Attempt) start(s seen) error {
 		a.steps.restart(a.tx.age())
 	}
 	a.tx.row.Attempts++
+	a.Number = a.tx.row.Attempts
 	if err = a.tx.checkpoint(s.row.RecoveryPoint, a.steps.saved); err == nil {
 		a.emit(observe.Resumed, nil)
 	}
@@ -160,13 +155,30 @@ func Wish(ctx context.Context, f func(*Engine, *Wishes) error) error {
 // Write calls f with the transaction that the handler writes in now: the running
 // Step's, or else the one that commits with the response.
 func (a *Attempt) Write(f func(context.Context, backend.Hold) error) error {
-	a.mu.Lock()
+	a.lock()
 	defer a.mu.Unlock()
-	ctx, cancel := a.Engine.bounded(a.ctx)
-	defer cancel()
 	if a.steps.running != "" && a.tx.lent {
+		ctx, cancel := a.Engine.bounded(a.ctx)
+		defer cancel()
 		return f(ctx, a.tx.hold) // The Step retries or fails with the error.
 	}
+	return a.lend(func(ctx context.Context, hold backend.Hold) error {
+		a.wrote = true
+		return f(ctx, hold)
+	})
+}
+
+// lock takes mu at a time when the handler may be given a transaction.
+func (a *Attempt) lock() {
+	for a.mu.Lock(); a.recalled != nil; a.mu.Lock() {
+		recalled := a.recalled
+		a.mu.Unlock()
+		<-recalled
+	}
+}
+
+// lend calls f with the transaction that commits with the response.
+func (a *Attempt) lend(f func(context.Context, backend.Hold) error) error {
 	if err := a.usable(); err != nil {
 		return err
 	}
@@ -175,14 +187,15 @@ func (a *Attempt) Write(f func(context.Context, backend.Hold) error) error {
 		return a.fail(Misuse("no transaction is open during the Call " + a.steps.running + "; return a value from it, and write afterwards"))
 	case a.steps.callFailed:
 		return a.steps.err
-	case a.Task.Keyless() && !a.wrote:
+	case a.Task.Keyless() && !a.tx.lent:
 		if err := a.Task.HoldBack(); err != nil {
 			return a.fail(err)
 		}
 		timer := time.AfterFunc(a.Engine.Timeout, func() { a.cancel(ErrTimeout) })
 		a.stopTimer = func() { timer.Stop() }
 	}
-	a.wrote = true
+	ctx, cancel := a.Engine.bounded(a.ctx)
+	defer cancel()
 	hold, err := a.tx.lend(ctx)
 	if err == nil {
 		err = f(ctx, hold)
@@ -211,7 +224,7 @@ func (a *Attempt) fail(err error) error {
 
 // close takes the attempt back from the handler. Nothing else changes it afterwards.
 func (a *Attempt) close() {
-	a.mu.Lock()
+	a.lock()
 	if a.steps.running != "" {
 		a.cancel(a.fail(Misuse("the handler returned while " + a.steps.running + " was running; wait for it")))
 	}
@@ -226,7 +239,7 @@ func (a *Attempt) facts(ending Ending, res Result) (f Facts, cause error) {
 	f = Facts{
 		Ending: ending, Answer: Answer(min(max(status/100-2, 0), 3)),
 		Keyless: a.Task.Keyless(), ByCompleter: a.Task.Resumed != nil, AtMostOnce: a.Engine.AtMostOnce, Function: a.Task.Function,
-		Wrote: a.wrote, Aborted: a.wishes.Abort, Rejected: a.wishes.Reject, NoStore: a.wishes.NoStore,
+		Wrote: a.wrote || a.Task.Keyless() && a.tx.lent, Aborted: a.wishes.Abort, Rejected: a.wishes.Reject, NoStore: a.wishes.NoStore,
 		StepFailed: a.steps.err != nil, CallFailed: a.steps.callFailed,
 		Advanced: a.steps.advanced, HasSteps: len(a.steps.saved) > 0, Early: a.steps.early(),
 	}
@@ -251,14 +264,19 @@ func (a *Attempt) facts(ending Ending, res Result) (f Facts, cause error) {
 }
 
 // settle carries out the decision. If another request won the key, this one is answered as its duplicate.
-func (a *Attempt) settle(ending Ending, res Result) (*backend.Row, error) {
+func (a *Attempt) settle(ending Ending, res Result) (row *backend.Row, err error) {
 	a.close()
-	defer a.tx.close()
-	defer a.cancel(errEnded)
-	defer a.stopTimer()
-
 	facts, cause := a.facts(ending, res)
 	outcome := Settle(facts)
+	defer func() { a.end(facts, outcome, row == nil && err == nil) }()
+
+	a.mu.Lock()
+	err = recall(a, outcome.Commit)
+	a.mu.Unlock()
+	if err != nil {
+		facts.Ending, cause = Failed, handleError(err)
+		outcome = Settle(facts)
+	}
 	if outcome.Durable {
 		if !outcome.Commit && a.tx.lent {
 			_ = a.tx.rollback() // This drops the lock too, so the commit loses to a request that came in meanwhile.
@@ -295,6 +313,24 @@ func (a *Attempt) settle(ending Ending, res Result) (*backend.Row, error) {
 		return nil, ErrInFlight
 	}
 	return nil, refusal
+}
+
+// end lets go of everything in the process, and runs the functions whose commit has come.
+func (a *Attempt) end(f Facts, o Outcome, sent bool) {
+	a.stopTimer()
+	a.cancel(errEnded)
+	a.tx.close()
+	switch finished := sent && o.Key == Finish; {
+	case finished && o.Commit && !f.Wrote && !f.HasSteps && !f.NoStore && !a.Engine.Detached:
+		a.Hazard = Unprotected
+	case sent && f.Answer == Refusal && a.wroteBound:
+		a.Hazard = WritesUndone
+	}
+	a.mu.Lock()
+	a.after.settled, a.after.undone = true, a.wrote && !o.Commit
+	due := a.after.take(func(c callback) bool { return o.Commit || o.Key == Finish && c.awaits == keyFinish })
+	a.mu.Unlock()
+	runAll(a.ctx, due)
 }
 
 // finish commits the row that holds the result. A keyless request has none.

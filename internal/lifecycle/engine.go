@@ -35,9 +35,9 @@ type Engine struct {
 	Blobs                                               blob.Store
 	Keyring                                             *keyring.Ring
 
-	waiters atomic.Int64
-	replays local.Replays
-	warned  sync.Map
+	waiters        atomic.Int64
+	replays        local.Replays
+	warned, topics sync.Map
 }
 
 // Task is one request. The zero ID is a request without a key.
@@ -163,10 +163,17 @@ func (e *Engine) placeholder(t *Task) *backend.Row {
 	}
 }
 
-// warn reports a hazard in the application, the first time that it has these words.
-func (e *Engine) warn(ctx context.Context, text string) {
-	if _, repeated := e.warned.LoadOrStore(text, nil); !repeated {
-		e.Events.Emit(ctx, observe.Event{Kind: observe.Warning, Err: errors.New(text)})
+// Warn reports a hazard in the application, the first time that it has these words.
+// A topic has room for so many, as a client may have a say in the words.
+func (e *Engine) Warn(ctx context.Context, topic, text string) {
+	if _, repeated := e.warned.Load(text); repeated {
+		return
+	}
+	count, _ := e.topics.LoadOrStore(topic, new(atomic.Int64))
+	if n, ok := count.(*atomic.Int64); ok && n.Add(1) <= 500 {
+		if _, repeated := e.warned.LoadOrStore(text, nil); !repeated {
+			e.Events.Emit(ctx, observe.Event{Kind: observe.Warning, Err: errors.New(record.ErrorText(text))})
+		}
 	}
 }
 

@@ -56,6 +56,14 @@ func storeError(err error) error {
 	}
 }
 
+// handleError sorts the error with which a bound handle prevents a commit.
+func handleError(err error) error {
+	if errors.Is(err, ErrMisuse) {
+		return err
+	}
+	return storeError(err)
+}
+
 // StepError is why an attempt can take no more steps. Err is the application's, and may hold anything.
 type StepError struct {
 	Name string

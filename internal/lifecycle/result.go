@@ -84,7 +84,7 @@ func Encode[T any](ctx context.Context, e *Engine, value T, limit int64) (encode
 	case err != nil:
 		err = fmt.Errorf("%w: a result of type %T must survive encoding/json: %w", ErrMisuse, value, err)
 	case lost:
-		e.warn(ctx, fmt.Sprintf("a result of type %T loses data in encoding/json; export its fields, or give it JSON methods", value))
+		e.Warn(ctx, "result", fmt.Sprintf("a result of type %T loses data in encoding/json; export its fields, or give it JSON methods", value))
 	}
 	return encoded, decoded, err
 }
@@ -96,7 +96,7 @@ func Decode[T any](ctx context.Context, e *Engine, saved []byte) (T, error) {
 		return value, Unreadable(fmt.Errorf("the saved result does not fit %v: %w", reflect.TypeFor[T](), err))
 	}
 	if lost {
-		e.warn(ctx, fmt.Sprintf("a saved result has a value that the type %v has no field for", reflect.TypeFor[T]()))
+		e.Warn(ctx, "result", fmt.Sprintf("a saved result has a value that the type %v has no field for", reflect.TypeFor[T]()))
 	}
 	return value, nil
 }

@@ -20,7 +20,9 @@ type steps struct {
 	saved   record.Steps
 	visited map[string]bool
 	// running names the Step or Call that is running, which busy counts.
-	running    string
+	running string
+	// inTx says that a Step has its transaction.
+	inTx       bool
 	busy       sync.WaitGroup
 	err        error
 	callFailed bool
@@ -57,8 +59,18 @@ func (s *steps) restart(age time.Duration) {
 func Step[Tx, T any](ctx context.Context, a *Attempt, name string,
 	lend func(context.Context, backend.Hold) (Tx, error), fn func(context.Context, Tx) (T, error),
 ) (T, error) {
+	var due []callback
+	defer func() { runAll(ctx, due) }()
 	once := func() (value T, err error) {
-		defer func() { _ = a.tx.rollback() }()
+		a.steps.inTx = true
+		defer func() {
+			_ = recall(a, false)
+			_ = a.tx.rollback()
+			a.steps.inTx = false
+			if due = a.after.take(func(c callback) bool { return c.awaits == stepCommit }); a.steps.saved[name].Result == nil {
+				due = nil
+			}
+		}()
 		bounded, cancel := a.Engine.bounded(ctx)
 		defer cancel()
 		var tx Tx
@@ -72,6 +84,9 @@ func Step[Tx, T any](ctx context.Context, a *Attempt, name string,
 		unlocked(a, func() { value, err = fn(ctx, tx) })
 		if err = cmp.Or(err, context.Cause(a.ctx)); err != nil {
 			return value, err
+		}
+		if err := recall(a, true); err != nil {
+			return value, ownError{handleError(err)}
 		}
 		return keep(a, name, value)
 	}
@@ -124,7 +139,7 @@ func (e ownError) Unwrap() error { return e.error }
 
 // recoveryPoint returns the result saved under name, or else calls run, with the attempt locked.
 func recoveryPoint[T any](a *Attempt, name string, isCall bool, run func() (T, error)) (value T, err error) {
-	a.mu.Lock()
+	a.lock()
 	defer a.mu.Unlock()
 	if err := mayBegin(a, name); err != nil {
 		return value, err
@@ -146,6 +161,12 @@ func recoveryPoint[T any](a *Attempt, name string, isCall bool, run func() (T, e
 		s.busy.Done()
 	}()
 
+	if a.tx.lent { // For reads only, which must not lock or fix anything for what follows.
+		_ = recall(a, false)
+		if _ = a.tx.rollback(); a.wrote {
+			return value, ownError{afterWrites(name)}
+		}
+	}
 	saved := s.saved[name].Result
 	if saved == nil {
 		return run()
@@ -171,12 +192,16 @@ func mayBegin(a *Attempt, name string) error {
 	case a.steps.running != "":
 		return a.fail(Misuse(name + " began while " + a.steps.running + " was running; run Steps and Calls one after another"))
 	case a.wrote:
-		return a.fail(Misuse(name + " comes after guard.Tx or Stage, whose writes a resumed run would repeat; move them into a Step"))
+		return a.fail(afterWrites(name))
 	case a.steps.err == nil && a.steps.visited[name]:
 		return a.fail(Misuse("the name " + name + " is used twice; give each Step and Call its own"))
 	default:
 		return a.steps.err
 	}
+}
+
+func afterWrites(name string) error {
+	return Misuse(name + " comes after guard.Tx, Stage or a write through a bound handle, which a resumed run would repeat; move the writes into a Step")
 }
 
 // keep commits a result, and returns it as a later attempt would see it.

@@ -30,6 +30,8 @@ type transaction struct {
 	hold backend.Hold
 	// lent says that the handler has had hold.
 	lent bool
+	// onEnd holds what bound handles must do before hold ends.
+	onEnd []func(commit bool) error
 }
 
 // claim is the owner's request for its own lock. It waits briefly, as a
@@ -120,7 +122,11 @@ func (t *transaction) rollback() error {
 	if t.hold, t.lent = nil, false; hold == nil {
 		return nil
 	}
-	return t.engine.rollback(t.ctx, hold)
+	err := t.engine.rollback(t.ctx, hold)
+	if errors.Is(err, backend.ErrTxEnded) {
+		t.engine.Warn(t.ctx, "ended", backend.ErrTxEnded.Error()+"; for code that begins its own transactions, use the store's bound handle")
+	}
+	return err
 }
 
 // release gives up the lease, if there is one, so that a retry need not wait for it.

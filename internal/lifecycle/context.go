@@ -1,0 +1,80 @@
+package lifecycle
+
+import (
+	"context"
+	"reflect"
+
+	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/local"
+)
+
+type attemptKey struct{}
+
+// outside is the value of attemptKey, in place of the attempt itself, under idem.Outside.
+type outside struct{ *Attempt }
+
+// ginKey is gin.ContextKey, for which a *gin.Context gives itself.
+const ginKey = "_gin-gonic/gin/contextkey"
+
+// Unwrap returns the context of the request in a *gin.Context, which by default hides its values. Otherwise it returns nil.
+func Unwrap(ctx context.Context) context.Context {
+	if c := reflect.Indirect(reflect.ValueOf(ctx.Value(ginKey))); c.Kind() == reflect.Struct {
+		if field := c.FieldByName("Request"); field.Kind() == reflect.Pointer && !field.IsNil() {
+			if r, ok := reflect.TypeAssert[interface{ Context() context.Context }](field); ok && r.Context().Value(ginKey) == nil {
+				return r.Context()
+			}
+		}
+	}
+	return nil
+}
+
+func lookup(ctx context.Context) (a *Attempt, isOutside bool) {
+	switch v := ctx.Value(attemptKey{}).(type) {
+	case *Attempt:
+		return v, false
+	case outside:
+		return v.Attempt, true
+	}
+	if ctx = Unwrap(ctx); ctx != nil {
+		return lookup(ctx)
+	}
+	return nil, false
+}
+
+// From returns the context's attempt, or nil.
+func From(ctx context.Context) *Attempt {
+	a, _ := lookup(ctx)
+	return a
+}
+
+// On returns the context's attempt, which must be on the given store unless that is nil.
+func On(ctx context.Context, keys backend.Keys) (*Attempt, error) {
+	switch a := From(ctx); {
+	case a == nil:
+		return nil, errOutside
+	case keys != nil && a.Engine.Keys != keys:
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		return nil, a.fail(Misuse("this guard is on another store than the request's guard; make both with one store"))
+	default:
+		return a, nil
+	}
+}
+
+// Find returns the innermost of the context's attempts that is on the store, or nil, and whether Outside applies.
+// A store that wraps another, and so has its local state, counts as that one.
+func Find(ctx context.Context, keys backend.Keys) (a *Attempt, isOutside bool) {
+	a, isOutside = lookup(ctx)
+	for a != nil && a.Engine.Keys != keys && a.Engine.Local != local.Of(keys) {
+		a, isOutside = a.tx.outer, isOutside || a.calledOutside
+	}
+	return a, isOutside
+}
+
+// Outside is idem.Outside.
+func Outside(ctx context.Context) context.Context {
+	if a := From(ctx); a != nil {
+		return context.WithValue(ctx, attemptKey{}, outside{a})
+	}
+	return ctx
+}
