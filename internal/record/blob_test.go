@@ -69,12 +69,14 @@ func FuzzBlob(f *testing.F) {
 		whole := store.content
 		i := int(at % uint32(len(whole)))
 		tail := make([]byte, len(whole)-i)
-		_, err := store.source.(io.ReaderAt).ReadAt(tail, int64(i))
+		source, ok := store.source.(*io.SectionReader)
+		equal(t, "the upload can be rewound", ok, true)
+		_, err := source.ReadAt(tail, int64(i))
 		check(t, err)
 		equal(t, "a part that is read again is the same", bytes.Equal(tail, whole[i:]), true)
-		_, err = store.source.(io.Seeker).Seek(0, io.SeekStart)
+		_, err = source.Seek(0, io.SeekStart)
 		check(t, err)
-		check(t, iotest.TestReader(struct{ io.Reader }{store.source}, whole))
+		check(t, iotest.TestReader(struct{ io.Reader }{source}, whole))
 
 		altered := bytes.Clone(whole)
 		altered[i] ^= 1
