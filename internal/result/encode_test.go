@@ -147,7 +147,7 @@ func TestAResultIsAcceptedOnlyAsDeepAsStepsCanBeRead(t *testing.T) {
 			value = []any{value}
 		}
 		plain, _ := json.Marshal(value)
-		saved, err := record.Steps{"a": plain}.Encode()
+		saved, err := record.Steps{"a": {Result: plain}}.Encode()
 		if err == nil {
 			_, err = record.DecodeSteps(saved)
 		}
