@@ -3,6 +3,9 @@ package pgstore
 import (
 	"errors"
 	"fmt"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/onceward/onceward/idem/backend"
 )
@@ -17,6 +20,7 @@ const (
 	undefinedSavepoint   = "3B001"
 	undefinedSchema      = "3F000"
 	serializationFailure = "40001"
+	completionUnknown    = "40003"
 	deadlock             = "40P01"
 	undefinedColumn      = "42703"
 	undefinedTable       = "42P01"
@@ -63,10 +67,32 @@ func fenced(err error) error {
 	return err
 }
 
+// refusedCommit reads the error of a COMMIT. A constraint trigger can raise any code, so all
+// count as a constraint's but those that speak of the server or of other transactions.
+func refusedCommit(err error) error {
+	c := code(err)
+	if len(c) != len(deadlock) {
+		return err
+	}
+	switch c[:2] {
+	case "08", "25", "53", "57", "58", "72", "F0", "XX": // The connection, the transaction's state, or the server.
+		return err
+	}
+	if c == serializationFailure || c == deadlock || c == completionUnknown || c == lockTimeout {
+		return err
+	}
+	if e, ok := errors.AsType[*pgconn.PgError](err); ok && !strings.Contains(e.Message, e.ConstraintName) {
+		return fmt.Errorf("%w, %q: %w", backend.ErrConstraint, e.ConstraintName, err)
+	}
+	return fmt.Errorf("%w: %w", backend.ErrConstraint, err)
+}
+
 func explain(err error) error {
 	switch c := code(err); {
 	case err == nil:
 		return nil
+	case errors.Is(err, backend.ErrConstraint):
+		return fmt.Errorf("pgstore: %w", err) // The code is the application's.
 	case c == failedTransaction, c == undefinedSavepoint:
 		return backend.ErrTxLost
 	case missingTable(err):

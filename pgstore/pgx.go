@@ -102,6 +102,10 @@ func (s *Store) Save(ctx context.Context, claim backend.Claim, version int64, ro
 	if err != nil {
 		return explain(err)
 	}
+	stored := claim.Known
+	if backend.VersionOf(stored) != version {
+		stored = nil
+	}
 	var b batcher
 	b.batch.BeginTx(pgx.TxOptions{IsoLevel: pgx.ReadCommitted}) // No handler writes here.
 	_, err = b.send(ctx, h.conn.Conn(), func(db gen.DBTX) error {
@@ -110,18 +114,18 @@ func (s *Store) Save(ctx context.Context, claim backend.Claim, version int64, ro
 		} else if err != nil {
 			return err
 		}
-		return s.writeAndCommit(ctx, db, claim.ID, version, row)
+		return s.writeAndCommit(ctx, db, claim.ID, version, stored, row)
 	})
 	_ = h.end(ctx)
 	return explain(err)
 }
 
-func (s *Store) writeAndCommit(ctx context.Context, db gen.DBTX, id backend.ID, version int64, row *backend.Row) error {
-	if err := write(ctx, s.queries(db), id, version, row); err != nil {
+func (s *Store) writeAndCommit(ctx context.Context, db gen.DBTX, id backend.ID, version int64, stored, row *backend.Row) error {
+	if err := write(ctx, s.queries(db), id, version, stored, row); err != nil {
 		return err
 	}
 	_, err := db.Exec(ctx, "commit")
-	return err
+	return refusedCommit(err)
 }
 
 // Tx returns the hold's transaction. Its Commit and Rollback do nothing and return an error.
@@ -181,7 +185,7 @@ func (h *hold) Commit(ctx context.Context, row *backend.Row) error {
 	}
 	var b batcher
 	_, err := b.send(ctx, h.conn.Conn(), func(db gen.DBTX) error {
-		return h.store.writeAndCommit(ctx, db, h.claim.ID, h.version, row)
+		return h.store.writeAndCommit(ctx, db, h.claim.ID, h.version, h.row, row)
 	})
 	_ = h.end(ctx)
 	return explain(err)

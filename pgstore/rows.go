@@ -1,6 +1,7 @@
 package pgstore
 
 import (
+	"bytes"
 	"context"
 	"strconv"
 	"time"
@@ -17,7 +18,7 @@ func (b *base) Read(ctx context.Context, id backend.ID) (*backend.Row, error) {
 	if _, err := b.ready(ctx); err != nil {
 		return nil, err
 	}
-	row, err := read(ctx, b.queries(b.db), id)
+	row, err := read(ctx, b.queries(b.db), id, nil)
 	return row, explain(err)
 }
 
@@ -65,15 +66,16 @@ func (s *server) open(ctx context.Context, q *gen.Queries, claim backend.Claim, 
 	}
 	o.locked, o.snapshot = lock.Locked, lock.Snapshot
 	if mark == nil {
-		o.row, err = read(ctx, q, claim.ID)
+		o.row, err = read(ctx, q, claim.ID, claim.Known)
 		return o, err
 	}
 	found, err := q.ClaimKey(ctx, gen.ClaimKeyParams{
 		Scope: claim.Scope, Key: claim.Key, LockID: id, State: string(mark.State), Version: mark.Version,
 		Fingerprint: mark.Fingerprint, FingerprintVersion: mark.FingerprintVersion, Nonce: mark.Nonce,
 		RecoveryPoint: mark.RecoveryPoint, LastError: mark.LastError, RetentionMs: mark.Retention.Milliseconds(),
+		KnownVersion: backend.VersionOf(claim.Known),
 	})
-	o.row, err = toRow(claim.ID, gen.ReadKeyRow(found), err)
+	o.row, err = toRow(claim.ID, claim.Known, gen.ReadKeyRow(found), err)
 	return o, err
 }
 
@@ -82,14 +84,17 @@ func awaitLock(ctx context.Context, q *gen.Queries, claim backend.Claim) error {
 	return q.AwaitLock(ctx, gen.AwaitLockParams{LockID: lockID(claim.ID), WaitMs: strconv.FormatInt(ms, 10)})
 }
 
-func read(ctx context.Context, q *gen.Queries, id backend.ID) (*backend.Row, error) {
-	found, err := q.ReadKey(ctx, gen.ReadKeyParams(id))
-	return toRow(id, found, err)
+func read(ctx context.Context, q *gen.Queries, id backend.ID, known *backend.Row) (*backend.Row, error) {
+	found, err := q.ReadKey(ctx, gen.ReadKeyParams{Scope: id.Scope, Key: id.Key, KnownVersion: backend.VersionOf(known)})
+	return toRow(id, known, found, err)
 }
 
-func toRow(id backend.ID, r gen.ReadKeyRow, err error) (*backend.Row, error) {
+func toRow(id backend.ID, known *backend.Row, r gen.ReadKeyRow, err error) (*backend.Row, error) {
 	if err != nil || !r.ReadAt.Valid {
 		return nil, sqlstore.IgnoreNoRows(err)
+	}
+	if known != nil && known.Version == r.Version {
+		r.Steps, r.Request = known.Steps, known.Request // The query left them out.
 	}
 	now := r.ReadAt.Time
 	return &backend.Row{
@@ -108,7 +113,8 @@ func toRow(id backend.ID, r gen.ReadKeyRow, err error) (*backend.Row, error) {
 }
 
 // write replaces the given version of a row, and raises an error if that is gone.
-func write(ctx context.Context, q *gen.Queries, id backend.ID, version int64, r *backend.Row) error {
+// Stored, if known, is that version's content.
+func write(ctx context.Context, q *gen.Queries, id backend.ID, version int64, stored, r *backend.Row) error {
 	switch {
 	case r == nil && version == 0:
 		return nil
@@ -131,11 +137,15 @@ func write(ctx context.Context, q *gen.Queries, id backend.ID, version int64, r 
 			Lifetime:    interval(r.Lifetime), Lease: interval(r.Lease), NextAttempt: interval(r.NextAttempt),
 		}))
 	default:
+		request, keep := r.Request, stored != nil && len(r.Request) > 0 && bytes.Equal(stored.Request, r.Request)
+		if keep {
+			request = nil
+		}
 		return fenced(q.UpdateKey(ctx, gen.UpdateKeyParams{
 			Scope: id.Scope, Key: id.Key, ReadVersion: version, State: string(r.State), Version: r.Version,
 			RecoveryPoint: r.RecoveryPoint, Attempts: r.Attempts, Resumes: r.Resumes, LastError: r.LastError,
 			SealedWith: r.SealedWith, ResponseStatus: r.Status, ResponseEncoding: r.Encoding, ResponseBlob: r.Blob,
-			ResponseHeaders: r.Headers, ResponseBody: r.Body, Steps: r.Steps, Request: r.Request,
+			ResponseHeaders: r.Headers, ResponseBody: r.Body, Steps: r.Steps, Request: request, KeepRequest: keep,
 			RetentionMs: r.Retention.Milliseconds(),
 			Lifetime:    interval(r.Lifetime), Lease: interval(r.Lease), NextAttempt: interval(r.NextAttempt),
 		}))

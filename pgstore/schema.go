@@ -4,6 +4,7 @@ import (
 	"context"
 	"io/fs"
 	"regexp"
+	"strings"
 	"sync"
 	"testing/fstest"
 
@@ -33,6 +34,17 @@ func (s *schema) table(name string) string {
 	return s.quoted + "." + name
 }
 
+var escapes = strings.NewReplacer("-", `\002D`, "$", `\0024`)
+
+// escapedTable is table for a migration. goose finds comments without regard to quotes,
+// and a function's body ends at a dollar quote, so the name must show neither.
+func (s *schema) escapedTable(name string) string {
+	if !strings.Contains(s.name, "--") && !strings.Contains(s.name, "$") {
+		return s.table(name)
+	}
+	return "U&" + escapes.Replace(s.quoted) + "." + name
+}
+
 func (s *schema) rewrite(sql string) string {
 	cached, _ := s.statements.Load(sql)
 	rewritten, ok := cached.(string)
@@ -54,7 +66,7 @@ func (s *schema) files(files fs.FS) (fs.FS, error) {
 		if err != nil {
 			return nil, err
 		}
-		rewritten[name] = &fstest.MapFile{Data: []byte(s.rewrite(string(text)))}
+		rewritten[name] = &fstest.MapFile{Data: []byte(tableName.ReplaceAllStringFunc(string(text), s.escapedTable))}
 	}
 	return rewritten, err
 }

@@ -75,6 +75,7 @@ type session struct {
 	server *server
 	id     backend.ID
 	level  sql.IsolationLevel
+	found  *backend.Row
 }
 
 func (s *session) queries(tx *sql.Tx) *gen.Queries { return s.store.queries(stdDBTX{tx}) }
@@ -90,6 +91,7 @@ func (s *session) Start(ctx context.Context, h *sqlstore.Hold) error {
 	}
 	mark := sqlstore.Mark(h.Claim)
 	o, err := s.server.open(ctx, s.queries(tx), h.Claim, mark)
+	s.found = o.row
 	if h.Granted, h.Found = o.locked, o.row; o.row == nil && !sqlstore.Keyless(h.Claim) {
 		h.Marked = mark.Version
 	}
@@ -97,7 +99,7 @@ func (s *session) Start(ctx context.Context, h *sqlstore.Hold) error {
 }
 
 func (s *session) Write(ctx context.Context, tx *sql.Tx, version int64, row *backend.Row) error {
-	return write(ctx, s.queries(tx), s.id, version, row)
+	return write(ctx, s.queries(tx), s.id, version, s.found, row)
 }
 
 func (s *session) Mark(ctx context.Context, tx *sql.Tx, version, next int64) error {

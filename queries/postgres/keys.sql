@@ -23,15 +23,17 @@ SELECT set_config('idle_in_transaction_session_timeout', sqlc.arg(silence_ms)::t
 
 -- name: ReadKey :one
 -- At READ COMMITTED this must be a later statement than the lock, to see the last holder's commit.
+-- The caller has the steps and the request of the known version already.
 SELECT clock_timestamp()::timestamptz AS read_at, created_at, expires_at, lease_until, next_attempt_at,
        retention_ms, version, attempts, resumes, response_status, fingerprint_version, state, fingerprint, nonce,
        recovery_point, last_error, sealed_with, response_encoding, response_blob, response_headers, response_body,
-       steps, request
+       (CASE WHEN version <> sqlc.arg(known_version) THEN steps END)::bytea AS steps,
+       (CASE WHEN version <> sqlc.arg(known_version) THEN request END)::bytea AS request
 FROM idempotency_keys
 WHERE scope = sqlc.arg(scope) AND key = sqlc.arg(key);
 
 -- name: ClaimKey :one
--- Inserts the mark if the lock is ours, and otherwise returns the row. Where the snapshot is older
+-- Inserts the placeholder if the lock is ours, and otherwise returns the row. Where the snapshot is older
 -- than the lock, a row that it hides makes the insert fail with 40001. A new key is never read, so
 -- SERIALIZABLE takes no predicate lock that other keys would run into.
 WITH claim AS (
@@ -46,12 +48,14 @@ WITH claim AS (
 SELECT clock_timestamp()::timestamptz AS read_at, k.created_at, k.expires_at, k.lease_until, k.next_attempt_at,
        k.retention_ms, k.version, k.attempts, k.resumes, k.response_status, k.fingerprint_version, k.state,
        k.fingerprint, k.nonce, k.recovery_point, k.last_error, k.sealed_with, k.response_encoding, k.response_blob,
-       k.response_headers, k.response_body, k.steps, k.request
+       k.response_headers, k.response_body,
+       (CASE WHEN k.version <> sqlc.arg(known_version)::bigint THEN k.steps END)::bytea AS steps,
+       (CASE WHEN k.version <> sqlc.arg(known_version)::bigint THEN k.request END)::bytea AS request
 FROM idempotency_keys k
 WHERE k.scope = sqlc.arg(scope)::text AND k.key = sqlc.arg(key)::text AND NOT EXISTS (SELECT 1 FROM claim);
 
 -- name: InsertKey :exec
--- The primary key is the fence: a second insert fails, and the COMMIT behind it never runs.
+-- The primary key is the fence: a second insert fails, and the COMMIT after it never runs.
 INSERT INTO idempotency_keys (scope, key, state, version, fingerprint, fingerprint_version, nonce, recovery_point,
                               attempts, resumes, last_error, sealed_with, response_status, response_encoding,
                               response_blob, response_headers, response_body, steps, request, retention_ms,
@@ -71,13 +75,15 @@ VALUES (sqlc.arg(scope), sqlc.arg(key), 'finished', sqlc.arg(version), sqlc.arg(
         clock_timestamp(), clock_timestamp() + sqlc.narg(lifetime)::interval);
 
 -- name: UpdateKey :exec
--- An UPDATE that matches nothing would not stop the COMMIT batched behind it, so the cast raises 22P02.
+-- An UPDATE that matches nothing would not stop the COMMIT batched after it, so the cast raises 22P02.
+-- A request that is kept is not written again, as the new row points to the same TOAST value.
 WITH written AS (
     UPDATE idempotency_keys
     SET state = sqlc.arg(state), version = sqlc.arg(version), recovery_point = sqlc.arg(recovery_point), attempts = sqlc.arg(attempts),
         resumes = sqlc.arg(resumes), last_error = sqlc.arg(last_error), sealed_with = sqlc.arg(sealed_with),
         response_status = sqlc.arg(response_status), response_encoding = sqlc.arg(response_encoding), response_blob = sqlc.arg(response_blob),
-        response_headers = sqlc.arg(response_headers), response_body = sqlc.arg(response_body), steps = sqlc.arg(steps), request = sqlc.arg(request),
+        response_headers = sqlc.arg(response_headers), response_body = sqlc.arg(response_body), steps = sqlc.arg(steps),
+        request = CASE WHEN sqlc.arg(keep_request)::boolean THEN request ELSE sqlc.arg(request)::bytea END,
         retention_ms = sqlc.arg(retention_ms), expires_at = clock_timestamp() + sqlc.narg(lifetime)::interval,
         lease_until = clock_timestamp() + sqlc.narg(lease)::interval,
         next_attempt_at = clock_timestamp() + sqlc.narg(next_attempt)::interval

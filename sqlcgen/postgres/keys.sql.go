@@ -36,21 +36,24 @@ const claimKey = `-- name: ClaimKey :one
 WITH claim AS (
     INSERT INTO idempotency_keys (scope, key, state, version, fingerprint, fingerprint_version, nonce,
                                   recovery_point, attempts, last_error, retention_ms, created_at)
-    SELECT $1::text, $2::text, $3::text, $4::bigint, $5::bytea, $6::smallint,
-           $7::bytea, $8::text, 1, $9::text, $10::bigint, clock_timestamp()
-    WHERE pg_try_advisory_xact_lock($11::bigint # 'idempotency_keys'::regclass::oid::bigint)
+    SELECT $2::text, $3::text, $4::text, $5::bigint, $6::bytea, $7::smallint,
+           $8::bytea, $9::text, 1, $10::text, $11::bigint, clock_timestamp()
+    WHERE pg_try_advisory_xact_lock($12::bigint # 'idempotency_keys'::regclass::oid::bigint)
     ON CONFLICT DO NOTHING
     RETURNING 1
 )
 SELECT clock_timestamp()::timestamptz AS read_at, k.created_at, k.expires_at, k.lease_until, k.next_attempt_at,
        k.retention_ms, k.version, k.attempts, k.resumes, k.response_status, k.fingerprint_version, k.state,
        k.fingerprint, k.nonce, k.recovery_point, k.last_error, k.sealed_with, k.response_encoding, k.response_blob,
-       k.response_headers, k.response_body, k.steps, k.request
+       k.response_headers, k.response_body,
+       (CASE WHEN k.version <> $1::bigint THEN k.steps END)::bytea AS steps,
+       (CASE WHEN k.version <> $1::bigint THEN k.request END)::bytea AS request
 FROM idempotency_keys k
-WHERE k.scope = $1::text AND k.key = $2::text AND NOT EXISTS (SELECT 1 FROM claim)
+WHERE k.scope = $2::text AND k.key = $3::text AND NOT EXISTS (SELECT 1 FROM claim)
 `
 
 type ClaimKeyParams struct {
+	KnownVersion       int64
 	Scope              string
 	Key                string
 	State              string
@@ -90,11 +93,12 @@ type ClaimKeyRow struct {
 	Request            []byte
 }
 
-// Inserts the mark if the lock is ours, and otherwise returns the row. Where the snapshot is older
+// Inserts the placeholder if the lock is ours, and otherwise returns the row. Where the snapshot is older
 // than the lock, a row that it hides makes the insert fail with 40001. A new key is never read, so
 // SERIALIZABLE takes no predicate lock that other keys would run into.
 func (q *Queries) ClaimKey(ctx context.Context, arg ClaimKeyParams) (ClaimKeyRow, error) {
 	row := q.db.QueryRow(ctx, claimKey,
+		arg.KnownVersion,
 		arg.Scope,
 		arg.Key,
 		arg.State,
@@ -235,7 +239,7 @@ type InsertKeyParams struct {
 	NextAttempt        pgtype.Interval
 }
 
-// The primary key is the fence: a second insert fails, and the COMMIT behind it never runs.
+// The primary key is the fence: a second insert fails, and the COMMIT after it never runs.
 func (q *Queries) InsertKey(ctx context.Context, arg InsertKeyParams) error {
 	_, err := q.db.Exec(ctx, insertKey,
 		arg.Scope,
@@ -334,14 +338,16 @@ const readKey = `-- name: ReadKey :one
 SELECT clock_timestamp()::timestamptz AS read_at, created_at, expires_at, lease_until, next_attempt_at,
        retention_ms, version, attempts, resumes, response_status, fingerprint_version, state, fingerprint, nonce,
        recovery_point, last_error, sealed_with, response_encoding, response_blob, response_headers, response_body,
-       steps, request
+       (CASE WHEN version <> $1 THEN steps END)::bytea AS steps,
+       (CASE WHEN version <> $1 THEN request END)::bytea AS request
 FROM idempotency_keys
-WHERE scope = $1 AND key = $2
+WHERE scope = $2 AND key = $3
 `
 
 type ReadKeyParams struct {
-	Scope string
-	Key   string
+	KnownVersion int64
+	Scope        string
+	Key          string
 }
 
 type ReadKeyRow struct {
@@ -371,8 +377,9 @@ type ReadKeyRow struct {
 }
 
 // At READ COMMITTED this must be a later statement than the lock, to see the last holder's commit.
+// The caller has the steps and the request of the known version already.
 func (q *Queries) ReadKey(ctx context.Context, arg ReadKeyParams) (ReadKeyRow, error) {
-	row := q.db.QueryRow(ctx, readKey, arg.Scope, arg.Key)
+	row := q.db.QueryRow(ctx, readKey, arg.KnownVersion, arg.Scope, arg.Key)
 	var i ReadKeyRow
 	err := row.Scan(
 		&i.ReadAt,
@@ -561,11 +568,12 @@ WITH written AS (
     SET state = $1, version = $2, recovery_point = $3, attempts = $4,
         resumes = $5, last_error = $6, sealed_with = $7,
         response_status = $8, response_encoding = $9, response_blob = $10,
-        response_headers = $11, response_body = $12, steps = $13, request = $14,
-        retention_ms = $15, expires_at = clock_timestamp() + $16::interval,
-        lease_until = clock_timestamp() + $17::interval,
-        next_attempt_at = clock_timestamp() + $18::interval
-    WHERE scope = $19 AND key = $20 AND version = $21
+        response_headers = $11, response_body = $12, steps = $13,
+        request = CASE WHEN $14::boolean THEN request ELSE $15::bytea END,
+        retention_ms = $16, expires_at = clock_timestamp() + $17::interval,
+        lease_until = clock_timestamp() + $18::interval,
+        next_attempt_at = clock_timestamp() + $19::interval
+    WHERE scope = $20 AND key = $21 AND version = $22
     RETURNING 1
 )
 SELECT (CASE count(*) WHEN 1 THEN '1' ELSE 'onceward: the key changed hands' END)::integer FROM written
@@ -585,6 +593,7 @@ type UpdateKeyParams struct {
 	ResponseHeaders  []byte
 	ResponseBody     []byte
 	Steps            []byte
+	KeepRequest      bool
 	Request          []byte
 	RetentionMs      int64
 	Lifetime         pgtype.Interval
@@ -595,7 +604,8 @@ type UpdateKeyParams struct {
 	ReadVersion      int64
 }
 
-// An UPDATE that matches nothing would not stop the COMMIT batched behind it, so the cast raises 22P02.
+// An UPDATE that matches nothing would not stop the COMMIT batched after it, so the cast raises 22P02.
+// A request that is kept is not written again, as the new row points to the same TOAST value.
 func (q *Queries) UpdateKey(ctx context.Context, arg UpdateKeyParams) error {
 	_, err := q.db.Exec(ctx, updateKey,
 		arg.State,
@@ -611,6 +621,7 @@ func (q *Queries) UpdateKey(ctx context.Context, arg UpdateKeyParams) error {
 		arg.ResponseHeaders,
 		arg.ResponseBody,
 		arg.Steps,
+		arg.KeepRequest,
 		arg.Request,
 		arg.RetentionMs,
 		arg.Lifetime,
