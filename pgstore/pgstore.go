@@ -1,11 +1,12 @@
 // Package pgstore keeps idempotency keys in PostgreSQL 14 or later.
 //
-// [New] gives handlers a pgx.Tx, and adds no round trip and no commit to their
-// transaction. [NewSQL] gives them a *sql.Tx. The two share rows and locks, and
-// keep nothing in a session, so they work through PgBouncer in transaction mode.
+// [New] gives handlers a pgx.Tx, and [NewSQL] a *sql.Tx. On pgx, neither adds a round
+// trip to their transaction. The two share rows and locks, and keep nothing in an
+// idle session, so they work through PgBouncer in transaction mode.
 package pgstore
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"database/sql"
@@ -70,6 +71,8 @@ type base struct {
 	invalid   error
 
 	server atomic.Pointer[server]
+	// defaultLevel is the sql.IsolationLevel that a connection last showed as its default.
+	defaultLevel atomic.Int32
 	// snapshot says that transactions may see the database as of their first statement.
 	snapshot atomic.Bool
 }
@@ -79,6 +82,11 @@ type server struct {
 	gate *sqlstore.Gate
 	// checkMs is the value for client_connection_check_interval.
 	checkMs string
+}
+
+// enter waits for a place among the pool's holders, which leave gives back.
+func (s *server) enter(ctx context.Context, claim backend.Claim) (leave func(), err error) {
+	return s.gate.Leave, s.gate.Enter(ctx, claim)
 }
 
 func newBase(db handle, options []Option) *base {
@@ -143,10 +151,38 @@ func (b *base) checkServer(ctx context.Context) (*sqlstore.Gate, error) {
 	case found.ReadOnly:
 		return nil, errReadOnly
 	}
-	if found.Snapshot || b.isolation > sql.LevelReadCommitted {
+	if b.learnLevel(found.Isolation); b.isolation > sql.LevelReadCommitted {
 		b.snapshot.Store(true)
 	}
 	return gate, nil
+}
+
+func parseLevel(name string) sql.IsolationLevel {
+	switch name {
+	case "repeatable read":
+		return sql.LevelRepeatableRead
+	case "serializable":
+		return sql.LevelSerializable
+	default:
+		return sql.LevelReadCommitted // Postgres treats READ UNCOMMITTED as that too.
+	}
+}
+
+// level is the level that handlers' transactions are expected to have.
+func (b *base) level() sql.IsolationLevel {
+	return cmp.Or(b.isolation, sql.IsolationLevel(b.defaultLevel.Load()))
+}
+
+// learnLevel notes a connection's default, and returns the level of a handler's transaction on it.
+func (b *base) learnLevel(name string) sql.IsolationLevel {
+	level := parseLevel(name)
+	if stored := int32(level); b.defaultLevel.Load() != stored { //nolint:gosec // One of three constants.
+		b.defaultLevel.Store(stored)
+	}
+	if level > sql.LevelReadCommitted {
+		b.snapshot.Store(true)
+	}
+	return cmp.Or(b.isolation, level)
 }
 
 // UnsafeSettings names the settings under which a crash can lose a commit that was seen.

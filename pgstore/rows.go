@@ -3,6 +3,7 @@ package pgstore
 import (
 	"bytes"
 	"context"
+	"database/sql"
 	"strconv"
 	"time"
 
@@ -41,47 +42,24 @@ func (b *base) alone(ctx context.Context, f func(*gen.Queries) error) error {
 	return explain(b.db.readCommitted(ctx, func(tx gen.DBTX) error { return f(b.queries(tx)) }))
 }
 
-// opened is what the first statements of a hold found.
-type opened struct {
-	locked, snapshot bool
-	row              *backend.Row
-}
-
-// open locks and reads a key. With a mark, it inserts that where there is no row.
-// No statement depends on the result of another, so they can go in one batch.
-func (s *server) open(ctx context.Context, q *gen.Queries, claim backend.Claim, mark *backend.Row) (o opened, err error) {
-	silence := strconv.FormatInt(sqlstore.Silence(claim, time.Millisecond), 10)
-	if sqlstore.Keyless(claim) {
-		return opened{locked: true}, q.LimitSilence(ctx, silence)
-	}
-	id := lockID(claim.ID)
+// tryLock asks for the transaction's lock, after the claim's wait.
+func (s *server) tryLock(ctx context.Context, q *gen.Queries, claim backend.Claim) (gen.TryLockRow, error) {
 	if claim.Wait > 0 {
 		if err := awaitLock(ctx, q, claim); err != nil {
-			return o, err
+			return gen.TryLockRow{}, err
 		}
 	}
-	lock, err := q.TryLock(ctx, gen.TryLockParams{LockID: id, SilenceMs: silence, CheckMs: s.checkMs})
-	if err != nil {
-		return o, err
-	}
-	o.locked, o.snapshot = lock.Locked, lock.Snapshot
-	if mark == nil {
-		o.row, err = read(ctx, q, claim.ID, claim.Known)
-		return o, err
-	}
-	found, err := q.ClaimKey(ctx, gen.ClaimKeyParams{
-		Scope: claim.Scope, Key: claim.Key, LockID: id, State: string(mark.State), Version: mark.Version,
-		Fingerprint: mark.Fingerprint, FingerprintVersion: mark.FingerprintVersion, Nonce: mark.Nonce,
-		RecoveryPoint: mark.RecoveryPoint, LastError: mark.LastError, RetentionMs: mark.Retention.Milliseconds(),
-		KnownVersion: backend.VersionOf(claim.Known),
-	})
-	o.row, err = toRow(claim.ID, claim.Known, gen.ReadKeyRow(found), err)
-	return o, err
+	return q.TryLock(ctx, gen.TryLockParams{LockID: lockID(claim.ID), SilenceMs: silenceMs(claim), CheckMs: s.checkMs})
 }
 
+// awaitLock returns ErrBusy if the wait runs out, which fails the transaction.
 func awaitLock(ctx context.Context, q *gen.Queries, claim backend.Claim) error {
 	ms := max(claim.Wait.Milliseconds(), 1) // Zero would mean for ever.
-	return q.AwaitLock(ctx, gen.AwaitLockParams{LockID: lockID(claim.ID), WaitMs: strconv.FormatInt(ms, 10)})
+	err := q.AwaitLock(ctx, gen.AwaitLockParams{LockID: lockID(claim.ID), WaitMs: strconv.FormatInt(ms, 10)})
+	if waitEnded(err) {
+		return backend.ErrBusy
+	}
+	return err
 }
 
 func read(ctx context.Context, q *gen.Queries, id backend.ID, known *backend.Row) (*backend.Row, error) {
@@ -112,9 +90,18 @@ func toRow(id backend.ID, known *backend.Row, r gen.ReadKeyRow, err error) (*bac
 	}, nil
 }
 
-// write replaces the given version of a row, and raises an error if that is gone.
-// Stored, if known, is that version's content.
-func write(ctx context.Context, q *gen.Queries, id backend.ID, version int64, stored, r *backend.Row) error {
+// change is what a write replaces.
+type change struct {
+	id      backend.ID
+	version int64
+	// stored is that version's content, if it is known.
+	stored *backend.Row
+	level  sql.IsolationLevel
+}
+
+// write replaces a version of a row, and raises an error if that is gone.
+func write(ctx context.Context, q *gen.Queries, c change, r *backend.Row) error {
+	id, version := c.id, c.version
 	switch {
 	case r == nil && version == 0:
 		return nil
@@ -137,18 +124,33 @@ func write(ctx context.Context, q *gen.Queries, id backend.ID, version int64, st
 			Lifetime:    interval(r.Lifetime), Lease: interval(r.Lease), NextAttempt: interval(r.NextAttempt),
 		}))
 	default:
-		request, keep := r.Request, stored != nil && len(r.Request) > 0 && bytes.Equal(stored.Request, r.Request)
+		request, keep := r.Request, c.stored != nil && len(r.Request) > 0 && bytes.Equal(c.stored.Request, r.Request)
 		if keep {
 			request = nil
 		}
-		return fenced(q.UpdateKey(ctx, gen.UpdateKeyParams{
+		p := gen.UpdateKeyParams{
 			Scope: id.Scope, Key: id.Key, ReadVersion: version, State: string(r.State), Version: r.Version,
 			RecoveryPoint: r.RecoveryPoint, Attempts: r.Attempts, Resumes: r.Resumes, LastError: r.LastError,
 			SealedWith: r.SealedWith, ResponseStatus: r.Status, ResponseEncoding: r.Encoding, ResponseBlob: r.Blob,
 			ResponseHeaders: r.Headers, ResponseBody: r.Body, Steps: r.Steps, Request: request, KeepRequest: keep,
 			RetentionMs: r.Retention.Milliseconds(),
 			Lifetime:    interval(r.Lifetime), Lease: interval(r.Lease), NextAttempt: interval(r.NextAttempt),
-		}))
+		}
+		if c.level == sql.LevelSerializable {
+			return fenced(q.ReplaceKey(ctx, asReplace(p)))
+		}
+		return fenced(q.UpdateKey(ctx, p))
+	}
+}
+
+// asReplace reorders the fields, as sqlc orders them by their place in the query.
+func asReplace(p gen.UpdateKeyParams) gen.ReplaceKeyParams {
+	return gen.ReplaceKeyParams{
+		Scope: p.Scope, Key: p.Key, ReadVersion: p.ReadVersion, State: p.State, Version: p.Version,
+		RecoveryPoint: p.RecoveryPoint, Attempts: p.Attempts, Resumes: p.Resumes, LastError: p.LastError, SealedWith: p.SealedWith,
+		ResponseStatus: p.ResponseStatus, ResponseEncoding: p.ResponseEncoding, ResponseBlob: p.ResponseBlob, ResponseHeaders: p.ResponseHeaders, ResponseBody: p.ResponseBody,
+		Steps: p.Steps, Request: p.Request, KeepRequest: p.KeepRequest, RetentionMs: p.RetentionMs, Lifetime: p.Lifetime,
+		Lease: p.Lease, NextAttempt: p.NextAttempt,
 	}
 }
 

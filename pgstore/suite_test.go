@@ -162,3 +162,10 @@ func TestConformanceOnDatabaseSQLAtSerializable(t *testing.T) {
 	t.Parallel()
 	storetest.Run(t, sqlEngine(database(t), pgstore.WithIsolation(sql.LevelSerializable)))
 }
+
+func TestConformanceOnAnotherDriver(t *testing.T) {
+	t.Parallel()
+	db := database(t)
+	db.Connect = connectWrapped
+	storetest.Run(t, sqlEngine(db))
+}

@@ -18,13 +18,13 @@ var errNotOurs = fmt.Errorf("pgstore: nothing was done: %w", backend.ErrTxEnded)
 // cannot end the transaction, or reach the connection once the guard has it back.
 type guardedTx struct {
 	pgx.Tx
-	loan      *loan
+	access    *access
 	savepoint bool
 }
 
 // send calls f, which sends sql, if the handler may.
 func send[T any](t *guardedTx, sql string, f func() (T, error)) (T, error) {
-	return during(t.loan, func() (none T, err error) {
+	return during(t.access, func() (none T, err error) {
 		if endsTransaction(sql) || t.Tx.Conn().PgConn().TxStatus() == txIdle {
 			return none, errNotOurs // Anything more would commit by itself.
 		}
@@ -68,7 +68,7 @@ func (t *guardedTx) Begin(ctx context.Context) (pgx.Tx, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &guardedTx{Tx: nested, loan: t.loan, savepoint: true}, nil
+	return &guardedTx{Tx: nested, access: t.access, savepoint: true}, nil
 }
 
 func (t *guardedTx) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
@@ -76,11 +76,11 @@ func (t *guardedTx) Exec(ctx context.Context, sql string, args ...any) (pgconn.C
 }
 
 func (t *guardedTx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	return t.loan.rows(send(t, sql, func() (pgx.Rows, error) { return t.Tx.Query(ctx, sql, args...) }))
+	return t.access.rows(send(t, sql, func() (pgx.Rows, error) { return t.Tx.Query(ctx, sql, args...) }))
 }
 
 func (t *guardedTx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	return t.loan.row(send(t, sql, func() (pgx.Row, error) { return t.Tx.QueryRow(ctx, sql, args...), nil }))
+	return t.access.row(send(t, sql, func() (pgx.Row, error) { return t.Tx.QueryRow(ctx, sql, args...), nil }))
 }
 
 func (t *guardedTx) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
@@ -93,7 +93,7 @@ func (t *guardedTx) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResult
 	if err != nil {
 		return pgx.FailedBatchResults(b, err)
 	}
-	return lentBatch{results, t.loan}
+	return guardedBatch{results, t.access}
 }
 
 func (t *guardedTx) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error) {
@@ -105,12 +105,12 @@ func (t *guardedTx) Prepare(ctx context.Context, name, sql string) (*pgconn.Stat
 }
 
 func (t *guardedTx) LargeObjects() pgx.LargeObjects {
-	t.loan.largeObjects.Store(true)
+	t.access.largeObjects.Store(true)
 	return t.Tx.LargeObjects()
 }
 
 // Conn returns nil once the transaction is over.
 func (t *guardedTx) Conn() *pgx.Conn {
-	conn, _ := during(t.loan, func() (*pgx.Conn, error) { return t.Tx.Conn(), nil })
+	conn, _ := during(t.access, func() (*pgx.Conn, error) { return t.Tx.Conn(), nil })
 	return conn
 }

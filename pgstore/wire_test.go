@@ -154,14 +154,20 @@ func TestCostOnTheWire(t *testing.T) {
 			t.Errorf("the round trips were %v, and should end in %v", got, want)
 		}
 	})
-	t.Run("database/sql adds three round trips", func(t *testing.T) {
+	t.Run("database/sql adds nothing on pgx, and three round trips on another driver", func(t *testing.T) {
 		m := newMeter(t, server)
 		config, err := pgx.ParseConfig(m.dsn)
 		must(t, err)
 		db := stdlib.OpenDB(*config, stdlib.OptionShouldPing(func(context.Context, stdlib.ShouldPingParams) bool { return false }))
 		defer db.Close()
 		h := testhttp.InTx(testhttp.Guard(t, pgstore.NewSQL(db), idem.Config{}), orderSQL)
-		m.want("a first request", m.measure(m.post(h, false)), cost{6, 1})
+		m.want("a first request", m.measure(m.post(h, false)), cost{3, 1})
 		m.want("a replay", m.measure(m.post(h, true)), cost{1, 0})
+
+		must(t, exec(t.Context(), m.admin, "TRUNCATE idempotency_keys"))
+		other := testhttp.InTx(testhttp.Guard(t, openStore(t, onWrapped, m.dsn), idem.Config{}), func(ctx context.Context, tx anyTx) error {
+			return tx(ctx, insertOrder)
+		})
+		m.want("a first request on another driver", m.measure(m.post(other, false)), cost{6, 1})
 	})
 }

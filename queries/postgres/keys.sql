@@ -3,9 +3,19 @@
 -- keeps schemas apart, however each store reaches its table. The two settings are local, and free
 -- the key of a holder that goes silent, or dies during a query.
 SELECT pg_try_advisory_xact_lock(sqlc.arg(lock_id)::bigint # 'idempotency_keys'::regclass::oid::bigint) AS locked,
-       (current_setting('transaction_isolation') <> 'read committed')::boolean AS snapshot,
+       current_setting('transaction_isolation')::text AS isolation,
        set_config('idle_in_transaction_session_timeout', sqlc.arg(silence_ms)::text, true) AS silence,
        set_config('client_connection_check_interval', sqlc.arg(check_ms)::text, true) AS checked;
+
+-- name: TrySessionLock :one
+-- TryLock's lock, for the session. It returns the id, as the handler may change the search path.
+SELECT pg_try_advisory_lock(k.id) AS locked, k.id::bigint AS id,
+       current_setting('default_transaction_isolation')::text AS isolation
+FROM (SELECT sqlc.arg(lock_id)::bigint # 'idempotency_keys'::regclass::oid::bigint AS id) k;
+
+-- name: HandOverLock :exec
+-- Turns the session's lock into the transaction's, with no moment between them.
+SELECT CASE WHEN pg_try_advisory_xact_lock(sqlc.arg(id)::bigint) THEN pg_advisory_unlock(sqlc.arg(id)::bigint) END;
 
 -- name: AwaitLock :exec
 -- Queues for the lock, and then puts back the application's lock_timeout. Each level of the
@@ -16,10 +26,6 @@ FROM (SELECT bounded.timeout, pg_advisory_xact_lock(sqlc.arg(lock_id)::bigint # 
             FROM (SELECT current_setting('lock_timeout') AS timeout OFFSET 0) saved
             OFFSET 0) bounded
       OFFSET 0) held;
-
--- name: LimitSilence :exec
--- For a transaction with no key.
-SELECT set_config('idle_in_transaction_session_timeout', sqlc.arg(silence_ms)::text, true);
 
 -- name: ReadKey :one
 -- At READ COMMITTED this must be a later statement than the lock, to see the last holder's commit.
@@ -92,6 +98,26 @@ WITH written AS (
 )
 SELECT (CASE count(*) WHEN 1 THEN '1' ELSE 'onceward: the key changed hands' END)::integer FROM written;
 
+-- name: ReplaceKey :exec
+-- UpdateKey for SERIALIZABLE, where an UPDATE's search takes a predicate lock that other keys run into.
+-- ON CONFLICT finds the row without one. If the row is gone, the insert of version zero raises the fence.
+WITH written AS (
+    INSERT INTO idempotency_keys AS k (scope, key, state, version, fingerprint, fingerprint_version, nonce, recovery_point, attempts, retention_ms, created_at)
+    VALUES (sqlc.arg(scope), sqlc.arg(key), '', 0, '', 0, '', '', 0, 0, clock_timestamp())
+    ON CONFLICT (scope, key) DO UPDATE
+    SET state = sqlc.arg(state), version = sqlc.arg(version), recovery_point = sqlc.arg(recovery_point), attempts = sqlc.arg(attempts),
+        resumes = sqlc.arg(resumes), last_error = sqlc.arg(last_error), sealed_with = sqlc.arg(sealed_with),
+        response_status = sqlc.arg(response_status), response_encoding = sqlc.arg(response_encoding), response_blob = sqlc.arg(response_blob),
+        response_headers = sqlc.arg(response_headers), response_body = sqlc.arg(response_body), steps = sqlc.arg(steps),
+        request = CASE WHEN sqlc.arg(keep_request)::boolean THEN k.request ELSE sqlc.arg(request)::bytea END,
+        retention_ms = sqlc.arg(retention_ms), expires_at = clock_timestamp() + sqlc.narg(lifetime)::interval,
+        lease_until = clock_timestamp() + sqlc.narg(lease)::interval,
+        next_attempt_at = clock_timestamp() + sqlc.narg(next_attempt)::interval
+    WHERE k.version = sqlc.arg(read_version)
+    RETURNING k.version
+)
+SELECT (CASE count(*) WHEN 1 THEN '1' ELSE 'onceward: the key changed hands' END)::integer FROM written WHERE version <> 0;
+
 -- name: DeleteKey :exec
 -- Fenced as UpdateKey is.
 WITH written AS (
@@ -118,7 +144,7 @@ VALUES (sqlc.arg(id), sqlc.arg(kind), sqlc.arg(payload), clock_timestamp(), cloc
 SELECT version()::text AS product,
        current_setting('server_version_num')::integer AS release,
        (pg_is_in_recovery() OR current_setting('default_transaction_read_only')::boolean)::boolean AS read_only,
-       (current_setting('default_transaction_isolation') <> 'read committed')::boolean AS snapshot;
+       current_setting('default_transaction_isolation')::text AS isolation;
 
 -- name: TablesAreLogged :one
 -- An unlogged table is emptied by a crash, which would turn finished keys into new ones.

@@ -159,6 +159,16 @@ func (q *Queries) DeleteKey(ctx context.Context, arg DeleteKeyParams) error {
 	return err
 }
 
+const handOverLock = `-- name: HandOverLock :exec
+SELECT CASE WHEN pg_try_advisory_xact_lock($1::bigint) THEN pg_advisory_unlock($1::bigint) END
+`
+
+// Turns the session's lock into the transaction's, with no moment between them.
+func (q *Queries) HandOverLock(ctx context.Context, id int64) error {
+	_, err := q.db.Exec(ctx, handOverLock, id)
+	return err
+}
+
 const insertFinished = `-- name: InsertFinished :exec
 INSERT INTO idempotency_keys (scope, key, state, version, fingerprint, fingerprint_version, nonce, recovery_point, attempts,
                               response_status, response_encoding, response_headers, response_body, retention_ms, created_at, expires_at)
@@ -273,14 +283,14 @@ const inspect = `-- name: Inspect :one
 SELECT version()::text AS product,
        current_setting('server_version_num')::integer AS release,
        (pg_is_in_recovery() OR current_setting('default_transaction_read_only')::boolean)::boolean AS read_only,
-       (current_setting('default_transaction_isolation') <> 'read committed')::boolean AS snapshot
+       current_setting('default_transaction_isolation')::text AS isolation
 `
 
 type InspectRow struct {
-	Product  string
-	Release  int
-	ReadOnly bool
-	Snapshot bool
+	Product   string
+	Release   int
+	ReadOnly  bool
+	Isolation string
 }
 
 func (q *Queries) Inspect(ctx context.Context) (InspectRow, error) {
@@ -290,19 +300,9 @@ func (q *Queries) Inspect(ctx context.Context) (InspectRow, error) {
 		&i.Product,
 		&i.Release,
 		&i.ReadOnly,
-		&i.Snapshot,
+		&i.Isolation,
 	)
 	return i, err
-}
-
-const limitSilence = `-- name: LimitSilence :exec
-SELECT set_config('idle_in_transaction_session_timeout', $1::text, true)
-`
-
-// For a transaction with no key.
-func (q *Queries) LimitSilence(ctx context.Context, silenceMs string) error {
-	_, err := q.db.Exec(ctx, limitSilence, silenceMs)
-	return err
 }
 
 const markKey = `-- name: MarkKey :execrows
@@ -435,6 +435,80 @@ func (q *Queries) RenewLease(ctx context.Context, arg RenewLeaseParams) (int64, 
 	return result.RowsAffected(), nil
 }
 
+const replaceKey = `-- name: ReplaceKey :exec
+WITH written AS (
+    INSERT INTO idempotency_keys AS k (scope, key, state, version, fingerprint, fingerprint_version, nonce, recovery_point, attempts, retention_ms, created_at)
+    VALUES ($1, $2, '', 0, '', 0, '', '', 0, 0, clock_timestamp())
+    ON CONFLICT (scope, key) DO UPDATE
+    SET state = $3, version = $4, recovery_point = $5, attempts = $6,
+        resumes = $7, last_error = $8, sealed_with = $9,
+        response_status = $10, response_encoding = $11, response_blob = $12,
+        response_headers = $13, response_body = $14, steps = $15,
+        request = CASE WHEN $16::boolean THEN k.request ELSE $17::bytea END,
+        retention_ms = $18, expires_at = clock_timestamp() + $19::interval,
+        lease_until = clock_timestamp() + $20::interval,
+        next_attempt_at = clock_timestamp() + $21::interval
+    WHERE k.version = $22
+    RETURNING k.version
+)
+SELECT (CASE count(*) WHEN 1 THEN '1' ELSE 'onceward: the key changed hands' END)::integer FROM written WHERE version <> 0
+`
+
+type ReplaceKeyParams struct {
+	Scope            string
+	Key              string
+	State            string
+	Version          int64
+	RecoveryPoint    string
+	Attempts         int
+	Resumes          int
+	LastError        string
+	SealedWith       string
+	ResponseStatus   int
+	ResponseEncoding string
+	ResponseBlob     string
+	ResponseHeaders  []byte
+	ResponseBody     []byte
+	Steps            []byte
+	KeepRequest      bool
+	Request          []byte
+	RetentionMs      int64
+	Lifetime         pgtype.Interval
+	Lease            pgtype.Interval
+	NextAttempt      pgtype.Interval
+	ReadVersion      int64
+}
+
+// UpdateKey for SERIALIZABLE, where an UPDATE's search takes a predicate lock that other keys run into.
+// ON CONFLICT finds the row without one. If the row is gone, the insert of version zero raises the fence.
+func (q *Queries) ReplaceKey(ctx context.Context, arg ReplaceKeyParams) error {
+	_, err := q.db.Exec(ctx, replaceKey,
+		arg.Scope,
+		arg.Key,
+		arg.State,
+		arg.Version,
+		arg.RecoveryPoint,
+		arg.Attempts,
+		arg.Resumes,
+		arg.LastError,
+		arg.SealedWith,
+		arg.ResponseStatus,
+		arg.ResponseEncoding,
+		arg.ResponseBlob,
+		arg.ResponseHeaders,
+		arg.ResponseBody,
+		arg.Steps,
+		arg.KeepRequest,
+		arg.Request,
+		arg.RetentionMs,
+		arg.Lifetime,
+		arg.Lease,
+		arg.NextAttempt,
+		arg.ReadVersion,
+	)
+	return err
+}
+
 const schemaExists = `-- name: SchemaExists :one
 SELECT EXISTS (SELECT 1 FROM pg_catalog.pg_namespace WHERE nspname::text = $1::text)
 `
@@ -487,7 +561,7 @@ func (q *Queries) TryConnectionCheck(ctx context.Context) error {
 
 const tryLock = `-- name: TryLock :one
 SELECT pg_try_advisory_xact_lock($1::bigint # 'idempotency_keys'::regclass::oid::bigint) AS locked,
-       (current_setting('transaction_isolation') <> 'read committed')::boolean AS snapshot,
+       current_setting('transaction_isolation')::text AS isolation,
        set_config('idle_in_transaction_session_timeout', $2::text, true) AS silence,
        set_config('client_connection_check_interval', $3::text, true) AS checked
 `
@@ -499,10 +573,10 @@ type TryLockParams struct {
 }
 
 type TryLockRow struct {
-	Locked   bool
-	Snapshot bool
-	Silence  string
-	Checked  string
+	Locked    bool
+	Isolation string
+	Silence   string
+	Checked   string
 }
 
 // The lock ends with the transaction, so it is safe behind PgBouncer. Mixing in the table's OID
@@ -513,7 +587,7 @@ func (q *Queries) TryLock(ctx context.Context, arg TryLockParams) (TryLockRow, e
 	var i TryLockRow
 	err := row.Scan(
 		&i.Locked,
-		&i.Snapshot,
+		&i.Isolation,
 		&i.Silence,
 		&i.Checked,
 	)
@@ -535,6 +609,26 @@ func (q *Queries) TryMigrationLock(ctx context.Context) (TryMigrationLockRow, er
 	row := q.db.QueryRow(ctx, tryMigrationLock)
 	var i TryMigrationLockRow
 	err := row.Scan(&i.Locked, &i.Patient)
+	return i, err
+}
+
+const trySessionLock = `-- name: TrySessionLock :one
+SELECT pg_try_advisory_lock(k.id) AS locked, k.id::bigint AS id,
+       current_setting('default_transaction_isolation')::text AS isolation
+FROM (SELECT $1::bigint # 'idempotency_keys'::regclass::oid::bigint AS id) k
+`
+
+type TrySessionLockRow struct {
+	Locked    bool
+	ID        int64
+	Isolation string
+}
+
+// TryLock's lock, for the session. It returns the id, as the handler may change the search path.
+func (q *Queries) TrySessionLock(ctx context.Context, lockID int64) (TrySessionLockRow, error) {
+	row := q.db.QueryRow(ctx, trySessionLock, lockID)
+	var i TrySessionLockRow
+	err := row.Scan(&i.Locked, &i.ID, &i.Isolation)
 	return i, err
 }
 

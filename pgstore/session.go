@@ -1,0 +1,131 @@
+package pgstore
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+
+	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/sqlstore"
+	gen "github.com/onceward/onceward/sqlcgen/postgres"
+)
+
+var errEarlySnapshot = errors.New("pgstore: above READ COMMITTED, this driver would give the handler a snapshot from before its " +
+	"first statement; open the *sql.DB with pgx's stdlib driver, unwrapped, or use WithIsolation(sql.LevelReadCommitted)")
+
+// sessionHold is a hold on any driver but pgx's. It cannot hear of a handler's
+// own Commit, so it writes a placeholder first.
+type sessionHold struct {
+	*sqlstore.Hold
+	session *session
+}
+
+func (s *SQLStore) lockSession(ctx context.Context, server *server, claim backend.Claim, level sql.IsolationLevel) (backend.Hold, error) {
+	defer server.gate.LimitWait(&claim)()
+	for {
+		leave, err := server.enter(ctx, claim)
+		if err != nil {
+			return nil, explain(err)
+		}
+		session := &session{store: s, server: server, id: claim.ID, level: level, leave: leave}
+		h := &sqlstore.Hold{Session: session, Claim: claim}
+		if err = session.Start(ctx, h); err == nil {
+			return sessionHold{h, session}, nil
+		}
+		_ = h.Rollback(ctx)
+		if !errors.Is(err, backend.ErrBusy) {
+			return nil, explain(err)
+		}
+		claim.Wait, claim.Admitted = 0, nil
+	}
+}
+
+func (h sessionHold) handlerTx(ctx context.Context) (*sql.Tx, error) {
+	if h.session.level > sql.LevelReadCommitted && !sqlstore.Keyless(h.Claim) {
+		return nil, errEarlySnapshot // The placeholder has taken it.
+	}
+	return sqlstore.Lend(ctx, h.Hold)
+}
+
+// Commit implements [backend.Hold].
+func (h sessionHold) Commit(ctx context.Context, row *backend.Row) error {
+	h.session.committing = true
+	return h.Hold.Commit(ctx, row)
+}
+
+type session struct {
+	store  *SQLStore
+	server *server
+	leave  func()
+	id     backend.ID
+	level  sql.IsolationLevel
+	found  *backend.Row
+	// committing says that an error can only be the COMMIT's.
+	committing bool
+}
+
+func (s *session) queries(tx *sql.Tx) *gen.Queries { return s.store.queries(stdDBTX{tx}) }
+
+func (s *session) Start(ctx context.Context, h *sqlstore.Hold) error {
+	conn, err := s.store.pool.Conn(ctx)
+	if err != nil {
+		return err
+	}
+	tx, err := h.Begin(ctx, conn, &sql.TxOptions{Isolation: s.level})
+	if err != nil {
+		return err
+	}
+	if sqlstore.Keyless(h.Claim) {
+		h.Granted = true
+		return limitSilence(ctx, stdDBTX{tx}, h.Claim)
+	}
+	q := s.queries(tx)
+	lock, err := s.server.tryLock(ctx, q, h.Claim)
+	if err != nil {
+		return err
+	}
+	s.level = parseLevel(lock.Isolation)
+	p := sqlstore.Mark(h.Claim)
+	found, err := q.ClaimKey(ctx, gen.ClaimKeyParams{
+		Scope: s.id.Scope, Key: s.id.Key, LockID: lockID(s.id), State: string(p.State), Version: p.Version,
+		Fingerprint: p.Fingerprint, FingerprintVersion: p.FingerprintVersion, Nonce: p.Nonce,
+		RecoveryPoint: p.RecoveryPoint, LastError: p.LastError, RetentionMs: p.Retention.Milliseconds(),
+		KnownVersion: backend.VersionOf(h.Claim.Known),
+	})
+	s.found, err = toRow(s.id, h.Claim.Known, gen.ReadKeyRow(found), err)
+	if h.Granted, h.Found = lock.Locked, s.found; s.found == nil {
+		h.Marked = p.Version
+	}
+	return err
+}
+
+func (s *session) Write(ctx context.Context, tx *sql.Tx, version int64, row *backend.Row) error {
+	err := write(ctx, s.queries(tx), change{s.id, version, s.found, s.level}, row)
+	s.committing = s.committing && err == nil
+	return err
+}
+
+func (s *session) Mark(ctx context.Context, tx *sql.Tx, version, next int64) error {
+	return sqlstore.Fenced(s.queries(tx).MarkKey(ctx, gen.MarkKeyParams{
+		Scope: s.id.Scope, Key: s.id.Key, ReadVersion: version, Version: next, LastError: backend.MarkError,
+	}))
+}
+
+func (s *session) Stage(ctx context.Context, tx *sql.Tx, job backend.Job) error {
+	return stage(ctx, s.queries(tx), job)
+}
+
+// A failed transaction keeps its claim until the rollback, so no other request can have won.
+func (*session) Lost(context.Context, *sql.Tx, int64) bool { return false }
+
+// The lock and the settings end with the transaction.
+func (*session) Restore(_ context.Context, _ *sql.Conn, clean bool) bool { return clean }
+
+func (s *session) Leave() { s.leave() }
+
+func (s *session) Explain(err error) error {
+	if s.committing && code(err) != undefinedSavepoint {
+		err = refusedCommit(err)
+	}
+	return explain(err)
+}
