@@ -28,6 +28,7 @@ var isolationLevels = map[sql.IsolationLevel]pgx.TxIsoLevel{
 // one round trip begins, locks and reads, and one writes and commits.
 type keyTx struct {
 	store *base
+	gate  *sqlstore.Gate
 	conn  *pgx.Conn
 	claim backend.Claim
 
@@ -45,6 +46,9 @@ func (t *keyTx) Locked() bool { return t.locked }
 
 // Row implements [backend.Hold].
 func (t *keyTx) Row() *backend.Row { return t.row }
+
+// AdmittedBy implements [sqlstore.Gated].
+func (t *keyTx) AdmittedBy() *sqlstore.Gate { return t.gate }
 
 func (t *keyTx) status() byte { return t.conn.PgConn().TxStatus() }
 

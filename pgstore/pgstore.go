@@ -84,11 +84,6 @@ type server struct {
 	checkMs string
 }
 
-// enter waits for a place among the pool's holders, which leave gives back.
-func (s *server) enter(ctx context.Context, claim backend.Claim) (leave func(), err error) {
-	return s.gate.Leave, s.gate.Enter(ctx, claim)
-}
-
 func newBase(db handle, options []Option) *base {
 	b := &base{db: db}
 	for _, option := range options {

@@ -48,16 +48,15 @@ func (s *Store) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, er
 }
 
 func (s *Store) acquire(ctx context.Context, server *server, claim backend.Claim) (*hold, error) {
-	leave, err := server.enter(ctx, claim)
-	if err != nil {
+	if err := server.gate.Enter(ctx, claim); err != nil {
 		return nil, err
 	}
 	pooled, err := s.pool.Acquire(ctx)
 	if err != nil {
-		leave()
+		server.gate.Leave()
 		return nil, err
 	}
-	h := &hold{keyTx: keyTx{store: s.base, conn: pooled.Conn(), claim: claim}, pooled: pooled, leave: leave}
+	h := &hold{keyTx: keyTx{store: s.base, gate: server.gate, conn: pooled.Conn(), claim: claim}, pooled: pooled}
 	h.tx.access = &h.access
 	return h, nil
 }
@@ -93,7 +92,6 @@ func (s *Store) Tx(_ context.Context, h backend.Hold) (pgx.Tx, error) {
 type hold struct {
 	keyTx
 	pooled *pgxpool.Conn
-	leave  func()
 	tx     guardedTx
 	access access
 }
@@ -144,7 +142,7 @@ func (h *hold) release(ctx context.Context) {
 		_ = h.tx.Tx.Commit(done)
 	}
 	h.pooled.Release()
-	h.leave()
+	h.gate.Leave()
 }
 
 type poolHandle struct{ *pgxpool.Pool }

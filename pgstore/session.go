@@ -23,13 +23,13 @@ type sessionHold struct {
 func (s *SQLStore) lockSession(ctx context.Context, server *server, claim backend.Claim, level sql.IsolationLevel) (backend.Hold, error) {
 	defer server.gate.LimitWait(&claim)()
 	for {
-		leave, err := server.enter(ctx, claim)
-		if err != nil {
+		if err := server.gate.Enter(ctx, claim); err != nil {
 			return nil, explain(err)
 		}
-		session := &session{store: s, server: server, id: claim.ID, level: level, leave: leave}
-		h := &sqlstore.Hold{Session: session, Claim: claim}
-		if err = session.Start(ctx, h); err == nil {
+		session := &session{store: s, server: server, id: claim.ID, level: level}
+		h := &sqlstore.Hold{Session: session, Claim: claim, Gate: server.gate}
+		err := session.Start(ctx, h)
+		if err == nil {
 			return sessionHold{h, session}, nil
 		}
 		_ = h.Rollback(ctx)
@@ -56,7 +56,6 @@ func (h sessionHold) Commit(ctx context.Context, row *backend.Row) error {
 type session struct {
 	store  *SQLStore
 	server *server
-	leave  func()
 	id     backend.ID
 	level  sql.IsolationLevel
 	found  *backend.Row
@@ -121,7 +120,7 @@ func (*session) Lost(context.Context, *sql.Tx, int64) bool { return false }
 // The lock and the settings end with the transaction.
 func (*session) Restore(_ context.Context, _ *sql.Conn, clean bool) bool { return clean }
 
-func (s *session) Leave() { s.leave() }
+func (s *session) Leave() { s.server.gate.Leave() }
 
 func (s *session) Explain(err error) error {
 	if s.committing && code(err) != undefinedSavepoint {

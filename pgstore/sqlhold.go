@@ -3,6 +3,7 @@ package pgstore
 import (
 	"context"
 	"database/sql"
+	"database/sql/driver"
 	"errors"
 	"net"
 	"time"
@@ -20,7 +21,6 @@ type sqlHold struct {
 	pinned  *sql.Conn
 	socket  net.Conn
 	standIn *standIn
-	leave   func()
 
 	tx *sql.Tx
 	// finished gets the end of tx, whoever asked for it.
@@ -30,16 +30,15 @@ type sqlHold struct {
 }
 
 func (s *SQLStore) acquire(ctx context.Context, server *server, claim backend.Claim) (*sqlHold, error) {
-	leave, err := server.enter(ctx, claim)
-	if err != nil {
+	if err := server.gate.Enter(ctx, claim); err != nil {
 		return nil, err
 	}
 	pinned, err := s.pool.Conn(ctx)
 	if err != nil {
-		leave()
+		server.gate.Leave()
 		return nil, err
 	}
-	h := &sqlHold{keyTx: keyTx{store: s.base, claim: claim}, pinned: pinned, leave: leave}
+	h := &sqlHold{keyTx: keyTx{store: s.base, gate: server.gate, claim: claim}, pinned: pinned}
 	err = pinned.Raw(func(driverConn any) (err error) {
 		c, ok := driverConn.(*stdlib.Conn)
 		if !ok {
@@ -62,11 +61,14 @@ func (h *sqlHold) exclusively(f func() error) error {
 }
 
 func (h *sqlHold) release() {
-	if h.conn != nil && h.conn.IsClosed() {
-		sqlstore.Destroy(h.pinned)
-	}
+	_ = h.exclusively(func() error {
+		if h.conn != nil && h.conn.IsClosed() {
+			return driver.ErrBadConn // The pool drops it.
+		}
+		return nil
+	})
 	_ = h.pinned.Close() // This waits until tx has let go.
-	h.leave()
+	h.gate.Leave()
 }
 
 // handlerTx returns the transaction as the handler sees it.
