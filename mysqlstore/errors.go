@@ -41,6 +41,12 @@ func (*Store) Retryable(err error) bool {
 	return n == deadlock || n == recordChanged || n == userLockDeadlock || n == groupReplicationTx
 }
 
+// readOnly reports whether err came from a server that is no longer the primary, or never was.
+func readOnly(err error) bool {
+	n := number(err)
+	return n == forbiddenByOption || n == readOnlyTx || n == readOnlyMode || errors.Is(err, errReadOnly)
+}
+
 func missingTable(err error) bool {
 	n := number(err)
 	return n == unknownTable || n == unknownColumn
@@ -54,7 +60,7 @@ func explain(err error) error {
 		return backend.ErrTxLost
 	case missingTable(err):
 		return fmt.Errorf("mysqlstore: %w: %w", backend.ErrNotMigrated, err)
-	case n == forbiddenByOption, n == readOnlyTx, n == readOnlyMode:
+	case readOnly(err) && n != 0:
 		return fmt.Errorf("mysqlstore: %w: %w", errReadOnly, err)
 	default:
 		return fmt.Errorf("mysqlstore: %w", err)

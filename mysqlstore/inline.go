@@ -20,7 +20,16 @@ const inlineLimit = 64 << 10
 
 func (i inline) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
 	query, args = expand(query, args)
-	return i.Querier.ExecContext(ctx, query, args...)
+	if len(args) == 0 {
+		return i.Querier.ExecContext(ctx, query)
+	}
+	// With interpolateParams the driver would escape the large values, which can double their size.
+	statement, err := i.PrepareContext(ctx, query)
+	if err != nil {
+		return nil, err
+	}
+	defer statement.Close()
+	return statement.ExecContext(ctx, args...)
 }
 
 func (i inline) QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error) {

@@ -3,6 +3,8 @@ package mysqlstore
 import (
 	"context"
 	"database/sql"
+	"database/sql/driver"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -18,8 +20,29 @@ func query[A, R any](ctx context.Context, s *Store, method func(*gen.Queries, co
 	if _, err := s.ready(ctx); err != nil {
 		return result, err
 	}
-	result, err = method(queries(s.db), ctx, arg)
+	err = s.onConn(ctx, func(conn *sql.Conn) (err error) {
+		result, err = method(queries(conn), ctx, arg)
+		return err
+	})
 	return result, explain(err)
+}
+
+// onConn runs f on a connection, and destroys one whose server is read-only, so that the pool
+// dials the new primary. Like database/sql, it tries again if the driver could send nothing.
+func (s *Store) onConn(ctx context.Context, f func(*sql.Conn) error) error {
+	for try := 1; ; try++ {
+		conn, err := s.db.Conn(ctx)
+		if err != nil {
+			return err
+		}
+		if err = f(conn); readOnly(err) {
+			sqlstore.Destroy(conn)
+		}
+		_ = conn.Close()
+		if try == 3 || !errors.Is(err, driver.ErrBadConn) {
+			return err
+		}
+	}
 }
 
 func atMost(n int) int32 { return int32(min(max(n, 0), math.MaxInt32)) }
@@ -43,7 +66,7 @@ func (s *Store) DeleteExpired(ctx context.Context, retention time.Duration, from
 		return backend.Deleted{}, err
 	}
 	var rows []gen.LockExpiredRow
-	err := sqlstore.ReadCommitted(ctx, s.db, func(tx *sql.Tx) (err error) {
+	sweep := func(tx *sql.Tx) (err error) {
 		rows, err = queries(tx).LockExpired(ctx, gen.LockExpiredParams{
 			RetentionMs: retention.Milliseconds(), RetentionUs: retention.Microseconds(),
 			FromUs: sqlstore.Since1970(from), Limit: atMost(limit),
@@ -54,8 +77,8 @@ func (s *Store) DeleteExpired(ctx context.Context, retention time.Duration, from
 			}
 		}
 		return err
-	})
-	if err != nil {
+	}
+	if err := s.onConn(ctx, func(conn *sql.Conn) error { return sqlstore.ReadCommitted(ctx, conn, sweep) }); err != nil {
 		return backend.Deleted{}, explain(err)
 	}
 	return sqlstore.Deleted(rows), nil

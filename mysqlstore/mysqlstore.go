@@ -1,4 +1,4 @@
-// Package mysqlstore keeps idempotency keys in MySQL 8.0 or MariaDB 10.6 and
+// Package mysqlstore keeps idempotency keys in MySQL 8.0 or MariaDB 10.11 and
 // later, through go-sql-driver/mysql. Handlers get a *sql.Tx.
 //
 // It needs no DSN parameter, and adds four round trips and no commit to a
@@ -7,6 +7,7 @@ package mysqlstore
 
 import (
 	"context"
+	"crypto/rand"
 	"crypto/sha256"
 	"database/sql"
 	"encoding/hex"
@@ -89,7 +90,7 @@ func (s *Store) Check(ctx context.Context) error {
 	if err != nil {
 		return explain(err)
 	}
-	engines, err := s.pairs(ctx, `SELECT table_name, COALESCE(engine, 'view') FROM information_schema.tables
+	engines, err := pairs(ctx, s.db, `SELECT table_name, COALESCE(engine, 'view') FROM information_schema.tables
 		WHERE table_schema = DATABASE() AND table_name IN ('idempotency_keys', 'idempotency_jobs')`)
 	if err == nil && len(engines) < 2 {
 		err = backend.ErrNotMigrated
@@ -115,17 +116,30 @@ func (s *Store) checkServer(ctx context.Context) (*server, error) {
 	if s.db == nil {
 		return nil, errors.New("the *sql.DB is nil")
 	}
+	var found *server
+	err := s.onConn(ctx, func(conn *sql.Conn) (err error) {
+		found, err = inspect(ctx, conn)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	found.gate, err = sqlstore.GateFor(s.db, s.db.Stats().MaxOpenConnections)
+	return found, err
+}
+
+func inspect(ctx context.Context, conn *sql.Conn) (*server, error) {
 	// MySQL and MariaDB name some of these differently, and SHOW passes over an unknown name.
-	set, err := s.pairs(ctx, `SHOW SESSION VARIABLES WHERE Variable_name IN ('autocommit', 'read_only', 'innodb_read_only',
+	set, err := pairs(ctx, conn, `SHOW SESSION VARIABLES WHERE Variable_name IN ('autocommit', 'read_only', 'innodb_read_only',
 		'transaction_read_only', 'tx_read_only', 'transaction_isolation', 'tx_isolation', 'version')`)
 	on := func(name string) bool { return set[name] != "" && set[name] != "OFF" }
 	switch {
-	case err != nil && number(err) == 0 && s.db.QueryRowContext(ctx, "SELECT 1").Scan(new(int)) == nil:
+	case err != nil && number(err) == 0 && conn.QueryRowContext(ctx, "SELECT 1").Scan(new(int)) == nil:
 		return nil, fmt.Errorf("the database is not MySQL or MariaDB; use pgstore or sqlitestore: %w", err)
 	case err != nil:
 		return nil, err
 	case tooOld(set["version"]):
-		return nil, fmt.Errorf("the server is %q, not MySQL 8.0 or MariaDB 10.6 or later", set["version"])
+		return nil, fmt.Errorf("the server is %q, not MySQL 8.0 or MariaDB 10.11 or later", set["version"])
 	case on("read_only"), on("innodb_read_only"), on("transaction_read_only"), on("tx_read_only"):
 		return nil, errReadOnly
 	case !on("autocommit"):
@@ -134,27 +148,52 @@ func (s *Store) checkServer(ctx context.Context) (*server, error) {
 		return nil, errors.New("at READ UNCOMMITTED a retry could see a success before its commit; use READ COMMITTED or higher")
 	}
 	var name []byte
-	if err := s.db.QueryRowContext(ctx, "SELECT CAST(DATABASE() AS BINARY)").Scan(&name); err != nil {
+	if err := conn.QueryRowContext(ctx, "SELECT CAST(DATABASE() AS BINARY)").Scan(&name); err != nil {
 		return nil, err
 	}
 	if len(name) == 0 {
 		return nil, errors.New("the DSN names no database")
 	}
-	gate, err := sqlstore.GateFor(s.db, s.db.Stats().MaxOpenConnections)
-	return &server{gate: gate, database: string(name), mariaDB: strings.Contains(set["version"], "MariaDB")}, err
+	if err := tryLock(ctx, conn); err != nil {
+		return nil, err
+	}
+	return &server{database: string(name), mariaDB: strings.Contains(set["version"], "MariaDB")}, nil
+}
+
+// tryLock takes and releases a lock that nobody else wants.
+func tryLock(ctx context.Context, conn *sql.Conn) error {
+	name := "onceward:" + rand.Text()
+	var granted, released sql.NullBool
+	err := inline{conn}.QueryRowContext(ctx, "SELECT GET_LOCK(?, 0), RELEASE_LOCK(?)", name, name).Scan(&granted, &released)
+	if err == nil && (!granted.Bool || !released.Bool) {
+		err = errors.New("a free lock was not granted")
+	}
+	if err != nil {
+		return fmt.Errorf("keys are locked with GET_LOCK, which failed; Percona XtraDB Cluster refuses it "+
+			"unless pxc_strict_mode is PERMISSIVE, as do some versions of MariaDB Galera: %w", err)
+	}
+	return nil
 }
 
 // UnsafeSettings names the settings under which a crash can lose a commit that was seen.
-func (s *Store) UnsafeSettings(ctx context.Context) (settings []string, err error) {
+func (s *Store) UnsafeSettings(ctx context.Context) ([]string, error) {
 	if _, err := s.ready(ctx); err != nil {
 		return nil, err
 	}
-	set, err := s.pairs(ctx, `SHOW GLOBAL VARIABLES WHERE Variable_name IN ('innodb_flush_log_at_trx_commit', 'log_bin', 'sync_binlog')`)
+	set, err := pairs(ctx, s.db, `SHOW GLOBAL VARIABLES WHERE Variable_name IN ('innodb_flush_log_at_trx_commit',
+		'log_bin', 'sync_binlog', 'aurora_version')`)
 	if err != nil {
 		return nil, explain(err)
 	}
+	return unsafeAmong(set), nil
+}
+
+func unsafeAmong(set map[string]string) (settings []string) {
 	if flush := set["innodb_flush_log_at_trx_commit"]; flush != "1" && flush != "3" {
 		settings = append(settings, "innodb_flush_log_at_trx_commit = "+flush)
+	}
+	if set["aurora_version"] != "" { // Its storage layer makes commits durable, with no binary log.
+		return settings
 	}
 	// By itself, InnoDB shows a commit to other sessions before it has synced it.
 	if set["log_bin"] != "ON" {
@@ -163,10 +202,11 @@ func (s *Store) UnsafeSettings(ctx context.Context) (settings []string, err erro
 	if set["sync_binlog"] != "1" {
 		settings = append(settings, "sync_binlog = "+set["sync_binlog"])
 	}
-	return settings, nil
+	return settings
 }
 
 // tooOld reports whether a server lacks what a sweep needs: SKIP LOCKED and JSON_TABLE.
+// MariaDB has both from 10.6, so that is served, though the driver supports only 10.11 and later.
 func tooOld(version string) bool {
 	var major, minor int
 	if _, err := fmt.Sscanf(version, "%d.%d", &major, &minor); err != nil {
@@ -175,8 +215,8 @@ func tooOld(version string) bool {
 	return major < 8 || major == 10 && minor < 6 && strings.Contains(version, "MariaDB")
 }
 
-func (s *Store) pairs(ctx context.Context, query string) (map[string]string, error) {
-	rows, err := s.db.QueryContext(ctx, query)
+func pairs(ctx context.Context, db sqlstore.Querier, query string) (map[string]string, error) {
+	rows, err := db.QueryContext(ctx, query)
 	if err != nil {
 		return nil, err
 	}

@@ -44,15 +44,13 @@ func (o opening) ExecContext(ctx context.Context, query string, args ...any) (sq
 }
 
 // closing sends end with the last write, and so commits if that matches its row.
+// A write with a value too large to inline is prepared instead, and travels alone.
 type closing struct {
 	*sql.Tx
 	script *script
 }
 
-func (c closing) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
-	if len(args) > 0 { // A prepared statement travels alone.
-		return c.Tx.ExecContext(ctx, query, args...)
-	}
+func (c closing) ExecContext(ctx context.Context, query string, _ ...any) (sql.Result, error) {
 	// A write that matches nothing is no error, so the fence is a value that autocommit refuses.
 	switch _, err := c.Tx.ExecContext(ctx, query+";"+c.script.end("IF(ROW_COUNT() = 1, 1, 2)")); {
 	case err == nil:

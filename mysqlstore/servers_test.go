@@ -27,3 +27,14 @@ func TestOldServersAreRefused(t *testing.T) {
 		}
 	}
 }
+
+func TestAuroraNeedsNoBinaryLog(t *testing.T) {
+	set := map[string]string{"innodb_flush_log_at_trx_commit": "1", "log_bin": "OFF", "sync_binlog": "0"}
+	if got := unsafeAmong(set); len(got) != 2 {
+		t.Errorf("on MySQL, got %q", got)
+	}
+	set["aurora_version"] = "3.08.0"
+	if got := unsafeAmong(set); len(got) != 0 {
+		t.Errorf("on Aurora, got %q", got)
+	}
+}

@@ -3,6 +3,7 @@ package mysqlstore
 import (
 	"context"
 	"database/sql"
+	"sync/atomic"
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
@@ -29,9 +30,10 @@ func (s *Store) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, er
 	if err = session.Start(ctx, h); err == nil && h.Granted {
 		return h, nil
 	}
+	err = session.Explain(err)
 	_ = h.Rollback(ctx)
 	if err != nil {
-		return nil, explain(err)
+		return nil, err
 	}
 	// At SERIALIZABLE a read inside the transaction would wait for the holder.
 	row, err := s.Read(ctx, claim.ID)
@@ -65,9 +67,11 @@ type session struct {
 	gate   *sqlstore.Gate
 	id     backend.ID
 	script script
-	// doubtful says that nobody knows what the connection has set.
-	doubtful bool
-	// claimed is the version of the mark, if Start inserted one.
+	// unfit says that nobody knows what the connection has set, or that its server is read-only.
+	unfit atomic.Bool
+	// found is the row that Start met, if there was one.
+	found *backend.Row
+	// claimed is the version of the placeholder, if Start inserted one.
 	claimed int64
 }
 
@@ -84,31 +88,40 @@ func (s *session) Start(ctx context.Context, h *sqlstore.Hold) error {
 	if begin := s.script.begin(sqlstore.Silence(h.Claim, time.Second)); s.script.joins && s.script.lock != "" {
 		db = opening{tx, begin}
 	} else if _, err := tx.ExecContext(ctx, begin); err != nil {
-		s.doubtful = true
+		s.unfit.Store(true)
 		return err
 	}
 	if h.Granted = true; s.script.lock == "" {
 		return nil
 	}
 
-	mark := sqlstore.Mark(h.Claim)
+	placeholder := sqlstore.Mark(h.Claim)
 	err = queries(db).ClaimKey(ctx, gen.ClaimKeyParams{
 		Scope: s.id.Scope, ID: s.id.Key, LockName: s.script.lock, WaitMs: h.Claim.Wait.Milliseconds(),
-		State: string(backend.Halted), Version: mark.Version, Nonce: mark.Nonce,
-		Fingerprint: mark.Fingerprint, FingerprintVersion: int64(mark.FingerprintVersion),
-		RecoveryPoint: mark.RecoveryPoint, LastError: mark.LastError, RetentionMs: mark.Retention.Milliseconds(),
+		State: string(backend.Halted), Version: placeholder.Version, Nonce: placeholder.Nonce,
+		Fingerprint: placeholder.Fingerprint, FingerprintVersion: int64(placeholder.FingerprintVersion),
+		RecoveryPoint: placeholder.RecoveryPoint, LastError: placeholder.LastError, RetentionMs: placeholder.Retention.Milliseconds(),
 	})
 	switch n := number(err); {
 	case err == nil:
-		h.Marked, s.claimed = mark.Version, mark.Version
+		h.Marked, s.claimed = placeholder.Version, placeholder.Version
 	case n == nullColumn:
 		h.Granted, err = false, nil
 	case n == duplicateKey:
-		found, err := queries(tx).ReadClaimedKey(ctx, gen.ReadClaimedKeyParams{Scope: s.id.Scope, ID: s.id.Key})
-		h.Found, err = sqlstore.KeyRow(found).Row(s.id, err)
-		return err
+		s.found, err = s.readClaimed(ctx, tx, h.Claim)
+		h.Found = s.found
 	}
 	return err
+}
+
+// readClaimed uses only locking reads. A plain one would fix the handler's snapshot before its own locks.
+func (s *session) readClaimed(ctx context.Context, tx *sql.Tx, claim backend.Claim) (*backend.Row, error) {
+	return sqlstore.Find(claim, func() (int64, error) {
+		return queries(tx).ReadClaimedVersion(ctx, gen.ReadClaimedVersionParams{Scope: s.id.Scope, ID: s.id.Key})
+	}, func() (*backend.Row, error) {
+		found, err := queries(tx).ReadClaimedKey(ctx, gen.ReadClaimedKeyParams{Scope: s.id.Scope, ID: s.id.Key})
+		return sqlstore.KeyRow(found).Row(s.id, err)
+	})
 }
 
 // Write only updates and deletes, as Start has claimed a row that was absent. So it is always the last statement.
@@ -125,6 +138,14 @@ func (s *session) Write(ctx context.Context, tx *sql.Tx, version int64, r *backe
 			Scope: s.id.Scope, ID: s.id.Key, ReadVersion: version, Version: r.Version,
 			ResponseStatus: int64(r.Status), ResponseEncoding: r.Encoding, ResponseHeaders: r.Headers, ResponseBody: r.Body,
 			RetentionMs: r.Retention.Milliseconds(), Lifetime: sqlstore.Micros(r.Lifetime),
+		}))
+	case sqlstore.SameRequest(s.found, r):
+		return sqlstore.Fenced(q.UpdateKeyButRequest(ctx, gen.UpdateKeyButRequestParams{
+			Scope: s.id.Scope, ID: s.id.Key, ReadVersion: version, State: string(r.State), Version: r.Version,
+			RecoveryPoint: r.RecoveryPoint, Attempts: int64(r.Attempts), Resumes: int64(r.Resumes), LastError: r.LastError,
+			SealedWith: r.SealedWith, ResponseStatus: int64(r.Status), ResponseEncoding: r.Encoding, ResponseBlob: r.Blob,
+			ResponseHeaders: r.Headers, ResponseBody: r.Body, Steps: r.Steps, RetentionMs: r.Retention.Milliseconds(),
+			Lifetime: sqlstore.Micros(r.Lifetime), Lease: sqlstore.Micros(r.Lease), NextAttempt: sqlstore.Micros(r.NextAttempt),
 		}))
 	}
 	return sqlstore.Fenced(q.UpdateKey(ctx, gen.UpdateKeyParams{
@@ -154,7 +175,7 @@ func (s *session) Lost(ctx context.Context, tx *sql.Tx, version int64) bool {
 
 // Restore keeps a connection only if it is certain that the lock and the settings are gone.
 func (s *session) Restore(ctx context.Context, conn *sql.Conn, clean bool) bool {
-	if !clean || s.doubtful {
+	if !clean || s.unfit.Load() {
 		return false
 	}
 	if s.script.taken {
@@ -164,5 +185,12 @@ func (s *session) Restore(ctx context.Context, conn *sql.Conn, clean bool) bool 
 	return err == nil
 }
 
-func (s *session) Leave()                { s.gate.Leave() }
-func (*session) Explain(err error) error { return explain(err) }
+func (s *session) Leave() { s.gate.Leave() }
+
+// Explain sees every error of the store's statements before the transaction ends.
+func (s *session) Explain(err error) error {
+	if readOnly(err) {
+		s.unfit.Store(true)
+	}
+	return explain(err)
+}

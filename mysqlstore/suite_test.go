@@ -129,3 +129,19 @@ func TestConformanceAtReadCommittedWithAnOddDSN(t *testing.T) {
 	storetest.Run(t, engine(database("interpolateParams=true&clientFoundRows=true&time_zone=%27-09%3A30%27&charset=utf8mb3"+
 		"&sql_mode=%27ANSI,TRADITIONAL,NO_BACKSLASH_ESCAPES%27", "OFF", plain), mysqlstore.WithIsolation(sql.LevelReadCommitted)))
 }
+
+func TestIsolationAtEveryLevelOnEveryPool(t *testing.T) {
+	t.Parallel()
+	for name, via := range routes {
+		for _, level := range []sql.IsolationLevel{sql.LevelDefault, sql.LevelReadCommitted, sql.LevelSerializable} {
+			for _, snapshots := range []string{"OFF", "ON"} {
+				t.Run(name+" at "+level.String()+" with snapshots "+snapshots, func(t *testing.T) {
+					db := database("", snapshots, via)
+					// There, MariaDB takes the snapshot at a transaction's first statement of any kind.
+					db.LateSnapshot = level != sql.LevelSerializable || snapshots == "OFF"
+					storetest.RunIsolation(t, engine(db, mysqlstore.WithIsolation(level)))
+				})
+			}
+		}
+	}
+}

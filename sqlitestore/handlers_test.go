@@ -40,3 +40,19 @@ func TestADeferredForeignKeyIsReportedWithTheDatabasesError(t *testing.T) {
 	}
 	wantNumber(t, db, "SELECT (SELECT count(*) FROM lines) + (SELECT count(*) FROM idempotency_keys)", 0)
 }
+
+func TestAKnownRowIsNotReadAgain(t *testing.T) {
+	t.Parallel()
+	db, store := inMemory(t)
+	row := &backend.Row{
+		ID: backend.ID{Scope: "a", Key: "k"}, State: backend.Running, Version: 1, Fingerprint: []byte{1}, Nonce: []byte{1}, Request: []byte("a"),
+	}
+	must(t, store.Save(t.Context(), backend.Claim{ID: row.ID}, 0, row))
+	// Only a read or a write of the request would notice this.
+	_, err := db.ExecContext(t.Context(), "UPDATE idempotency_keys SET request = x'0000'")
+	must(t, err)
+	next := *row
+	next.Version++
+	must(t, store.Save(t.Context(), backend.Claim{ID: row.ID, Known: row}, row.Version, &next))
+	wantNumber(t, db, "SELECT length(request) FROM idempotency_keys WHERE version = 2", 2)
+}

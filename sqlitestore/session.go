@@ -31,11 +31,13 @@ func (s *Store) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, er
 		// The key is in flight, and outside WAL mode a read could wait for its commit.
 		return sqlstore.Refused(nil), nil
 	}
-	row, err := s.Read(ctx, claim.ID)
+	row, err := sqlstore.Find(claim, func() (int64, error) {
+		return query(ctx, s, s.reading, (*gen.Queries).ReadVersion, gen.ReadVersionParams{Scope: claim.Scope, ID: claim.Key})
+	}, func() (*backend.Row, error) { return s.Read(ctx, claim.ID) })
 	if !granted {
 		return sqlstore.Refused(row), err
 	}
-	if session.lock, h.Found = lock, row; err != nil {
+	if session.lock, session.found, h.Found = lock, row, row; err != nil {
 		session.Leave()
 		return nil, err
 	}
@@ -81,6 +83,7 @@ type session struct {
 	store  *Store
 	id     backend.ID
 	lock   *keyLock
+	found  *backend.Row
 	writer atomic.Bool
 	conn   pinned
 	// undone says that the transaction was rolled back, perhaps by SQLite itself.
@@ -125,12 +128,17 @@ func (s *session) Write(ctx context.Context, tx *sql.Tx, version int64, r *backe
 			Lifetime: sqlstore.Micros(r.Lifetime), Lease: sqlstore.Micros(r.Lease), NextAttempt: sqlstore.Micros(r.NextAttempt),
 		}))
 	default:
+		request, keep := r.Request, int64(0)
+		if sqlstore.SameRequest(s.found, r) {
+			request, keep = nil, 1
+		}
 		return sqlstore.Fenced(q.UpdateKey(ctx, gen.UpdateKeyParams{
 			Scope: s.id.Scope, ID: s.id.Key, ReadVersion: version, State: string(r.State), Version: r.Version,
 			RecoveryPoint: r.RecoveryPoint, Attempts: int64(r.Attempts), Resumes: int64(r.Resumes), LastError: r.LastError,
 			SealedWith: r.SealedWith, ResponseStatus: int64(r.Status), ResponseEncoding: r.Encoding, ResponseBlob: r.Blob,
-			ResponseHeaders: r.Headers, ResponseBody: r.Body, Steps: r.Steps, Request: r.Request, RetentionMs: r.Retention.Milliseconds(),
-			Lifetime: sqlstore.Micros(r.Lifetime), Lease: sqlstore.Micros(r.Lease), NextAttempt: sqlstore.Micros(r.NextAttempt),
+			ResponseHeaders: r.Headers, ResponseBody: r.Body, Steps: r.Steps, Request: request, KeepRequest: keep,
+			RetentionMs: r.Retention.Milliseconds(),
+			Lifetime:    sqlstore.Micros(r.Lifetime), Lease: sqlstore.Micros(r.Lease), NextAttempt: sqlstore.Micros(r.NextAttempt),
 		}))
 	}
 }
@@ -141,8 +149,21 @@ func (s *session) Mark(ctx context.Context, tx *sql.Tx, version, next int64) err
 	}))
 }
 
+// The handler may still need last_insert_rowid(), which only an insert can set. So a job takes
+// that very rowid, from any job that has it. These are not sqlc's, which knows no rowid.
+const (
+	freeRowid = "UPDATE idempotency_jobs SET rowid = random() WHERE rowid = last_insert_rowid()"
+	stageJob  = `INSERT INTO idempotency_jobs (rowid, id, kind, payload, created_at, next_attempt_at)
+VALUES (last_insert_rowid(), ?, ?, ?, CAST(unixepoch('subsec') * 1e6 AS INTEGER), CAST(unixepoch('subsec') * 1e6 AS INTEGER))`
+)
+
 func (*session) Stage(ctx context.Context, tx *sql.Tx, job backend.Job) error {
-	return gen.New(tx).StageJob(context.WithoutCancel(ctx), gen.StageJobParams{ID: job.ID, Kind: job.Kind, Payload: job.Payload})
+	ctx = context.WithoutCancel(ctx)
+	if _, err := tx.ExecContext(ctx, freeRowid); err != nil {
+		return err
+	}
+	_, err := tx.ExecContext(ctx, stageJob, job.ID, job.Kind, job.Payload)
+	return err
 }
 
 // Nobody else can undo the one writer's transaction.

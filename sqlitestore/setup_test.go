@@ -116,3 +116,14 @@ func TestAWrongSetUpIsNamed(t *testing.T) {
 		testhttp.WantError(t, store.Migrate(t.Context()), words)
 	}
 }
+
+func TestAJournalThatCannotSurviveACrashIsUnsafe(t *testing.T) {
+	t.Parallel()
+	for mode, want := range map[string]int{"off": 1, "memory": 1, "delete": 0, "wal": 0} {
+		db := open(t, "sqlite", filepath.Join(t.TempDir(), "test.db")+"?_pragma=synchronous(full)&_pragma=journal_mode("+mode+")")
+		got, err := sqlitestore.New(db).UnsafeSettings(t.Context())
+		if must(t, err); len(got) != want || want == 1 && got[0] != "journal_mode = "+mode {
+			t.Errorf("journal_mode %s gave %q", mode, got)
+		}
+	}
+}

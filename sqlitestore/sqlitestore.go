@@ -80,16 +80,25 @@ func (s *Store) Check(ctx context.Context) error {
 }
 
 // UnsafeSettings names the settings under which a crash can lose a commit that was seen.
-func (s *Store) UnsafeSettings(ctx context.Context) ([]string, error) {
+func (s *Store) UnsafeSettings(ctx context.Context) (settings []string, err error) {
 	const full = 2
 	var level int
-	err := s.reading(ctx, func(ctx context.Context, conn *sql.Conn) error {
-		return conn.QueryRowContext(ctx, "PRAGMA synchronous").Scan(&level)
+	var journal string
+	err = s.reading(ctx, func(ctx context.Context, conn *sql.Conn) error {
+		return errors.Join(
+			conn.QueryRowContext(ctx, "PRAGMA synchronous").Scan(&level),
+			conn.QueryRowContext(ctx, "PRAGMA journal_mode").Scan(&journal))
 	})
-	if err != nil || level >= full {
+	if err != nil {
 		return nil, explain(err)
 	}
-	return []string{fmt.Sprintf("synchronous = %d", level)}, nil
+	if level < full {
+		settings = append(settings, fmt.Sprintf("synchronous = %d", level))
+	}
+	if journal == "off" || journal == "memory" {
+		settings = append(settings, "journal_mode = "+journal)
+	}
+	return settings, nil
 }
 
 // checkEngine is the part of Check that needs no table.

@@ -156,6 +156,55 @@ func (e *env) withdraw(ctx context.Context, t tx, account string, entry int, tri
 }
 
 var isolationCases = cases{
+	"an open transaction holds up no neighbouring key": func(e *env) {
+		if e.embedded() {
+			return // It has one writer.
+		}
+		neighbours := e.serve(idem.Config{}, order)
+		for name, p := range paths {
+			g := e.gate()
+			send := p(e, name+" 2", func(context.Context, tx) error {
+				g.pass()
+				return nil
+			})
+			done := make(chan int, 1)
+			go func() { done <- e.retried(send) }()
+			g.await()
+			neighbours.settle(name + " 1").fresh(201)
+			neighbours.settle(name + " 3").fresh(201)
+			g.open()
+			await(e, done)
+		}
+	},
+
+	"staging a job keeps the id of the handler's last insert": func(e *env) {
+		column, last := "INTEGER PRIMARY KEY", "last_insert_rowid()"
+		switch e.Dialect {
+		case "sqlite3":
+		case "mysql":
+			column, last = "SERIAL", "LAST_INSERT_ID()"
+		case "postgres":
+			column, last = "SERIAL", "lastval()"
+		default:
+			return
+		}
+		e.sql("CREATE TABLE orders (id " + column + ", n INTEGER)")
+		e.sql("INSERT INTO orders (n) VALUES (0), (0), (0), (0)")
+		e.serve(idem.Config{}, func(c *call) {
+			c.answer(c.inTx(func(ctx context.Context, t tx) error {
+				e.check(t.exec(ctx, "INSERT INTO orders (n) VALUES (1)"))
+				for range 2 {
+					_, err := idem.Stage(ctx, "mail", nil)
+					e.check(err)
+				}
+				got, err := t.number(ctx, "SELECT "+last)
+				equal(e, "the last id", got, 5)
+				return err
+			}))
+		}).post("k").fresh(201)
+		equal(e, "jobs", e.count("idempotency_jobs"), 2)
+	},
+
 	"six withdrawals that lock the account never overdraw it": func(e *env) {
 		const clients = 6
 		e.openAccounts(func(name string, p path, account string) {

@@ -78,7 +78,7 @@ func Run[Tx any](t *testing.T, engine Engine[Tx]) {
 	groups := []cases{
 		contractCases, httpCases, outcomeCases, raceCases, stepCases, leaseCases, crashCases, waitCases,
 		doCases, secretCases, sweepCases, completerCases, jobCases, modelCases,
-		nestingCases, refusalCases, shutdownCases, resultCases,
+		nestingCases, knownCases, refusalCases, shutdownCases, resultCases,
 	}
 	if engine.Reroute != nil {
 		groups = append(groups, networkCases, cutCases, refusalNetworkCases)

@@ -1,6 +1,7 @@
 package sqlstore
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"time"
@@ -16,7 +17,7 @@ func Silence(claim backend.Claim, unit time.Duration) int64 {
 	return int64((cmp.Or(claim.Silence, time.Minute) + unit - 1) / unit)
 }
 
-// Mark returns the claim's mark, or a blank one if it brought none.
+// Mark returns the claim's placeholder row, or a blank one if it brought none.
 func Mark(claim backend.Claim) *backend.Row {
 	if claim.Mark != nil {
 		return claim.Mark
@@ -29,6 +30,24 @@ func Mark(claim backend.Claim) *backend.Row {
 func Common(r *backend.Row) bool {
 	return r.State == backend.Finished && r.RecoveryPoint == "finished" && r.Attempts == 1 && r.Resumes == 0 &&
 		r.LastError == "" && r.SealedWith == "" && r.Blob == "" && r.Steps == nil && r.Request == nil && r.Lease == 0 && r.NextAttempt == 0
+}
+
+// Find returns a copy of the claim's known row if version says that it is current, and otherwise what read returns.
+func Find(claim backend.Claim, version func() (int64, error), read func() (*backend.Row, error)) (*backend.Row, error) {
+	if claim.Known != nil {
+		switch current, err := version(); {
+		case err != nil:
+			return nil, IgnoreNoRows(err)
+		case current == claim.Known.Version:
+			return new(*claim.Known), nil
+		}
+	}
+	return read()
+}
+
+// SameRequest reports whether the row that was found already has the next one's request.
+func SameRequest(found, next *backend.Row) bool {
+	return found != nil && len(next.Request) > 0 && bytes.Equal(found.Request, next.Request)
 }
 
 // Save is [backend.Keys.Save] for a store with no shorter way.

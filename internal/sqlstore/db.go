@@ -14,8 +14,13 @@ type Querier interface {
 	QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row
 }
 
+// Beginner is a *sql.DB or a *sql.Conn.
+type Beginner interface {
+	BeginTx(ctx context.Context, options *sql.TxOptions) (*sql.Tx, error)
+}
+
 // ReadCommitted runs f in a transaction at that level, and commits unless it fails.
-func ReadCommitted(ctx context.Context, db *sql.DB, f func(*sql.Tx) error) error {
+func ReadCommitted(ctx context.Context, db Beginner, f func(*sql.Tx) error) error {
 	tx, err := db.BeginTx(ctx, &sql.TxOptions{Isolation: sql.LevelReadCommitted})
 	if err != nil {
 		return err

@@ -33,8 +33,8 @@ type Session interface {
 }
 
 // Hold is a [backend.Hold] on a *sql.Tx. That type cannot be wrapped, so the
-// handler gets it only after a mark is written in it. If the handler commits,
-// the mark halts the key; if the transaction is undone, so is the mark, and the
+// handler gets it only after a placeholder row is written in it. If the handler commits,
+// that row halts the key; if the transaction is undone, so is the row, and the
 // last write, which must match it, fails.
 type Hold struct {
 	Session Session
@@ -43,7 +43,7 @@ type Hold struct {
 	Gate    *Gate
 	Granted bool
 	Found   *backend.Row
-	// Marked is the version of the mark, once there is one.
+	// Marked is the version of the placeholder, once there is one.
 	Marked int64
 
 	conn   *sql.Conn
@@ -53,7 +53,7 @@ type Hold struct {
 	lent   bool
 }
 
-// A request without a key has no row, so its mark is a savepoint.
+// A request without a key has no row, so its placeholder is a savepoint.
 const (
 	setSavepoint     = "SAVEPOINT onceward"
 	releaseSavepoint = "RELEASE SAVEPOINT onceward"
@@ -79,13 +79,13 @@ func (h *Hold) AdmittedBy() *Gate { return h.Gate }
 // Row implements [backend.Hold].
 func (h *Hold) Row() *backend.Row { return h.Found }
 
-// Lend returns the transaction of a hold, with the mark written.
+// Lend returns the transaction of a hold, with the placeholder written.
 func Lend(ctx context.Context, hold backend.Hold) (*sql.Tx, error) {
 	h, ok := hold.(*Hold)
 	if !ok {
 		return nil, errors.New("the hold is from another store")
 	}
-	if err := h.mark(ctx); err != nil {
+	if err := h.writePlaceholder(ctx); err != nil {
 		return nil, h.explain(err)
 	}
 	h.lent = true
@@ -99,7 +99,7 @@ func (h *Hold) started(ctx context.Context) error {
 	return h.failed
 }
 
-func (h *Hold) mark(ctx context.Context) error {
+func (h *Hold) writePlaceholder(ctx context.Context) error {
 	if h.Marked != 0 {
 		return nil
 	}
@@ -110,8 +110,8 @@ func (h *Hold) mark(ctx context.Context) error {
 	case Keyless(h.Claim):
 		_, err = h.tx.ExecContext(ctx, setSavepoint)
 	case h.Found == nil:
-		mark := Mark(h.Claim)
-		version, err = mark.Version, h.Session.Write(ctx, h.tx, 0, mark)
+		row := Mark(h.Claim)
+		version, err = row.Version, h.Session.Write(ctx, h.tx, 0, row)
 	default:
 		err = h.Session.Mark(ctx, h.tx, h.Found.Version, version)
 	}

@@ -1,5 +1,5 @@
 -- name: ClaimKey :exec
--- Takes the lock and inserts the mark in one round trip. VALUES evaluates GET_LOCK exactly once.
+-- Takes the lock and inserts the placeholder in one round trip. VALUES evaluates GET_LOCK exactly once.
 -- Error 1048 (a NULL version, in any sql_mode) means no lock; 1062 means the lock and an existing
 -- row. Inserting takes no gap lock, where FOR UPDATE on an absent row would.
 INSERT INTO idempotency_keys (scope, `key`, state, version, fingerprint, fingerprint_version, nonce,
@@ -38,12 +38,16 @@ FROM idempotency_keys
 WHERE scope = sqlc.arg(scope) AND `key` = sqlc.arg(id)
 LOCK IN SHARE MODE;
 
+-- name: ReadClaimedVersion :one
+-- Spares ReadClaimedKey for a caller that knows the row, and takes no snapshot either.
+SELECT version FROM idempotency_keys WHERE scope = sqlc.arg(scope) AND `key` = sqlc.arg(id) LOCK IN SHARE MODE;
+
 -- name: ReadVersion :one
 SELECT version FROM idempotency_keys WHERE scope = sqlc.arg(scope) AND `key` = sqlc.arg(id);
 
 -- name: UpdateKey :execrows
 -- The version always changes, so the count is the same with and without clientFoundRows. If a
--- deadlock undid the mark, this matches nothing, and the store rolls back what came after.
+-- deadlock undid the placeholder, this matches nothing, and the store rolls back what came after.
 UPDATE idempotency_keys
 SET state = sqlc.arg(state), version = sqlc.arg(version), recovery_point = sqlc.arg(recovery_point),
     attempts = sqlc.arg(attempts), resumes = sqlc.arg(resumes), last_error = sqlc.arg(last_error),
@@ -51,6 +55,20 @@ SET state = sqlc.arg(state), version = sqlc.arg(version), recovery_point = sqlc.
     response_encoding = sqlc.arg(response_encoding), response_blob = sqlc.arg(response_blob),
     response_headers = sqlc.arg(response_headers), response_body = sqlc.arg(response_body),
     steps = sqlc.arg(steps), request = sqlc.arg(request), retention_ms = sqlc.arg(retention_ms),
+    expires_at = UTC_TIMESTAMP(6) + INTERVAL sqlc.narg(lifetime) MICROSECOND,
+    lease_until = UTC_TIMESTAMP(6) + INTERVAL sqlc.narg(lease) MICROSECOND,
+    next_attempt_at = UTC_TIMESTAMP(6) + INTERVAL sqlc.narg(next_attempt) MICROSECOND
+WHERE scope = sqlc.arg(scope) AND `key` = sqlc.arg(id) AND version = sqlc.arg(read_version);
+
+-- name: UpdateKeyButRequest :execrows
+-- The binary log takes every column that is assigned, even to itself.
+UPDATE idempotency_keys
+SET state = sqlc.arg(state), version = sqlc.arg(version), recovery_point = sqlc.arg(recovery_point),
+    attempts = sqlc.arg(attempts), resumes = sqlc.arg(resumes), last_error = sqlc.arg(last_error),
+    sealed_with = sqlc.arg(sealed_with), response_status = sqlc.arg(response_status),
+    response_encoding = sqlc.arg(response_encoding), response_blob = sqlc.arg(response_blob),
+    response_headers = sqlc.arg(response_headers), response_body = sqlc.arg(response_body),
+    steps = sqlc.arg(steps), retention_ms = sqlc.arg(retention_ms),
     expires_at = UTC_TIMESTAMP(6) + INTERVAL sqlc.narg(lifetime) MICROSECOND,
     lease_until = UTC_TIMESTAMP(6) + INTERVAL sqlc.narg(lease) MICROSECOND,
     next_attempt_at = UTC_TIMESTAMP(6) + INTERVAL sqlc.narg(next_attempt) MICROSECOND

@@ -12,6 +12,9 @@ SELECT CAST(unixepoch('subsec') * 1e6 AS INTEGER) AS read_at, created_at,
 FROM idempotency_keys
 WHERE scope = @scope AND "key" = @id;
 
+-- name: ReadVersion :one
+SELECT version FROM idempotency_keys WHERE scope = @scope AND "key" = @id;
+
 -- name: InsertKey :execrows
 -- Inserts nothing if another process has written the key since it was read.
 INSERT INTO idempotency_keys (scope, "key", state, version, fingerprint, fingerprint_version, nonce, recovery_point,
@@ -33,7 +36,8 @@ UPDATE idempotency_keys
 SET state = @state, version = @version, recovery_point = @recovery_point, attempts = @attempts,
     resumes = @resumes, last_error = @last_error, sealed_with = @sealed_with,
     response_status = @response_status, response_encoding = @response_encoding, response_blob = @response_blob,
-    response_headers = @response_headers, response_body = @response_body, steps = @steps, request = @request,
+    response_headers = @response_headers, response_body = @response_body, steps = @steps,
+    request = CASE WHEN CAST(@keep_request AS INTEGER) = 1 THEN request ELSE @request END,
     retention_ms = @retention_ms,
     expires_at = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(sqlc.narg(lifetime) AS INTEGER),
     lease_until = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(sqlc.narg(lease) AS INTEGER),
@@ -52,7 +56,3 @@ WHERE scope = @scope AND "key" = @id AND version = @read_version;
 -- name: RenewLease :execrows
 UPDATE idempotency_keys SET lease_until = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(sqlc.narg(lease) AS INTEGER)
 WHERE scope = @scope AND "key" = @id AND version = @read_version;
-
--- name: StageJob :exec
-INSERT INTO idempotency_jobs (id, kind, payload, created_at, next_attempt_at)
-VALUES (@id, @kind, @payload, CAST(unixepoch('subsec') * 1e6 AS INTEGER), CAST(unixepoch('subsec') * 1e6 AS INTEGER));

@@ -33,7 +33,7 @@ type ClaimKeyParams struct {
 	RetentionMs        int64
 }
 
-// Takes the lock and inserts the mark in one round trip. VALUES evaluates GET_LOCK exactly once.
+// Takes the lock and inserts the placeholder in one round trip. VALUES evaluates GET_LOCK exactly once.
 // Error 1048 (a NULL version, in any sql_mode) means no lock; 1062 means the lock and an existing
 // row. Inserting takes no gap lock, where FOR UPDATE on an absent row would.
 func (q *Queries) ClaimKey(ctx context.Context, arg ClaimKeyParams) error {
@@ -221,6 +221,23 @@ func (q *Queries) ReadClaimedKey(ctx context.Context, arg ReadClaimedKeyParams) 
 	return i, err
 }
 
+const readClaimedVersion = `-- name: ReadClaimedVersion :one
+SELECT version FROM idempotency_keys WHERE scope = ? AND ` + "`" + `key` + "`" + ` = ? LOCK IN SHARE MODE
+`
+
+type ReadClaimedVersionParams struct {
+	Scope string
+	ID    string
+}
+
+// Spares ReadClaimedKey for a caller that knows the row, and takes no snapshot either.
+func (q *Queries) ReadClaimedVersion(ctx context.Context, arg ReadClaimedVersionParams) (int64, error) {
+	row := q.db.QueryRowContext(ctx, readClaimedVersion, arg.Scope, arg.ID)
+	var version int64
+	err := row.Scan(&version)
+	return version, err
+}
+
 const readKey = `-- name: ReadKey :one
 SELECT CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)), 0) AS SIGNED) AS read_at,
        CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', created_at), 0) AS SIGNED) AS created_at,
@@ -395,7 +412,7 @@ type UpdateKeyParams struct {
 }
 
 // The version always changes, so the count is the same with and without clientFoundRows. If a
-// deadlock undid the mark, this matches nothing, and the store rolls back what came after.
+// deadlock undid the placeholder, this matches nothing, and the store rolls back what came after.
 func (q *Queries) UpdateKey(ctx context.Context, arg UpdateKeyParams) (int64, error) {
 	result, err := q.db.ExecContext(ctx, updateKey,
 		arg.State,
@@ -412,6 +429,73 @@ func (q *Queries) UpdateKey(ctx context.Context, arg UpdateKeyParams) (int64, er
 		arg.ResponseBody,
 		arg.Steps,
 		arg.Request,
+		arg.RetentionMs,
+		arg.Lifetime,
+		arg.Lease,
+		arg.NextAttempt,
+		arg.Scope,
+		arg.ID,
+		arg.ReadVersion,
+	)
+	if err != nil {
+		return 0, err
+	}
+	return result.RowsAffected()
+}
+
+const updateKeyButRequest = `-- name: UpdateKeyButRequest :execrows
+UPDATE idempotency_keys
+SET state = ?, version = ?, recovery_point = ?,
+    attempts = ?, resumes = ?, last_error = ?,
+    sealed_with = ?, response_status = ?,
+    response_encoding = ?, response_blob = ?,
+    response_headers = ?, response_body = ?,
+    steps = ?, retention_ms = ?,
+    expires_at = UTC_TIMESTAMP(6) + INTERVAL ? MICROSECOND,
+    lease_until = UTC_TIMESTAMP(6) + INTERVAL ? MICROSECOND,
+    next_attempt_at = UTC_TIMESTAMP(6) + INTERVAL ? MICROSECOND
+WHERE scope = ? AND ` + "`" + `key` + "`" + ` = ? AND version = ?
+`
+
+type UpdateKeyButRequestParams struct {
+	State            string
+	Version          int64
+	RecoveryPoint    string
+	Attempts         int64
+	Resumes          int64
+	LastError        string
+	SealedWith       string
+	ResponseStatus   int64
+	ResponseEncoding string
+	ResponseBlob     string
+	ResponseHeaders  []byte
+	ResponseBody     []byte
+	Steps            []byte
+	RetentionMs      int64
+	Lifetime         interface{}
+	Lease            interface{}
+	NextAttempt      interface{}
+	Scope            string
+	ID               string
+	ReadVersion      int64
+}
+
+// The binary log takes every column that is assigned, even to itself.
+func (q *Queries) UpdateKeyButRequest(ctx context.Context, arg UpdateKeyButRequestParams) (int64, error) {
+	result, err := q.db.ExecContext(ctx, updateKeyButRequest,
+		arg.State,
+		arg.Version,
+		arg.RecoveryPoint,
+		arg.Attempts,
+		arg.Resumes,
+		arg.LastError,
+		arg.SealedWith,
+		arg.ResponseStatus,
+		arg.ResponseEncoding,
+		arg.ResponseBlob,
+		arg.ResponseHeaders,
+		arg.ResponseBody,
+		arg.Steps,
 		arg.RetentionMs,
 		arg.Lifetime,
 		arg.Lease,

@@ -204,6 +204,22 @@ func (q *Queries) ReadKey(ctx context.Context, arg ReadKeyParams) (ReadKeyRow, e
 	return i, err
 }
 
+const readVersion = `-- name: ReadVersion :one
+SELECT version FROM idempotency_keys WHERE scope = ?1 AND "key" = ?2
+`
+
+type ReadVersionParams struct {
+	Scope string
+	ID    string
+}
+
+func (q *Queries) ReadVersion(ctx context.Context, arg ReadVersionParams) (int64, error) {
+	row := q.db.QueryRowContext(ctx, readVersion, arg.Scope, arg.ID)
+	var version int64
+	err := row.Scan(&version)
+	return version, err
+}
+
 const renewLease = `-- name: RenewLease :execrows
 UPDATE idempotency_keys SET lease_until = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(?1 AS INTEGER)
 WHERE scope = ?2 AND "key" = ?3 AND version = ?4
@@ -229,22 +245,6 @@ func (q *Queries) RenewLease(ctx context.Context, arg RenewLeaseParams) (int64, 
 	return result.RowsAffected()
 }
 
-const stageJob = `-- name: StageJob :exec
-INSERT INTO idempotency_jobs (id, kind, payload, created_at, next_attempt_at)
-VALUES (?1, ?2, ?3, CAST(unixepoch('subsec') * 1e6 AS INTEGER), CAST(unixepoch('subsec') * 1e6 AS INTEGER))
-`
-
-type StageJobParams struct {
-	ID      string
-	Kind    string
-	Payload []byte
-}
-
-func (q *Queries) StageJob(ctx context.Context, arg StageJobParams) error {
-	_, err := q.db.ExecContext(ctx, stageJob, arg.ID, arg.Kind, arg.Payload)
-	return err
-}
-
 const takeWriteLock = `-- name: TakeWriteLock :exec
 DELETE FROM idempotency_jobs WHERE 0
 `
@@ -260,12 +260,13 @@ UPDATE idempotency_keys
 SET state = ?1, version = ?2, recovery_point = ?3, attempts = ?4,
     resumes = ?5, last_error = ?6, sealed_with = ?7,
     response_status = ?8, response_encoding = ?9, response_blob = ?10,
-    response_headers = ?11, response_body = ?12, steps = ?13, request = ?14,
-    retention_ms = ?15,
-    expires_at = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(?16 AS INTEGER),
-    lease_until = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(?17 AS INTEGER),
-    next_attempt_at = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(?18 AS INTEGER)
-WHERE scope = ?19 AND "key" = ?20 AND version = ?21
+    response_headers = ?11, response_body = ?12, steps = ?13,
+    request = CASE WHEN CAST(?14 AS INTEGER) = 1 THEN request ELSE ?15 END,
+    retention_ms = ?16,
+    expires_at = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(?17 AS INTEGER),
+    lease_until = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(?18 AS INTEGER),
+    next_attempt_at = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(?19 AS INTEGER)
+WHERE scope = ?20 AND "key" = ?21 AND version = ?22
 `
 
 type UpdateKeyParams struct {
@@ -282,6 +283,7 @@ type UpdateKeyParams struct {
 	ResponseHeaders  []byte
 	ResponseBody     []byte
 	Steps            []byte
+	KeepRequest      int64
 	Request          []byte
 	RetentionMs      int64
 	Lifetime         sql.NullInt64
@@ -308,6 +310,7 @@ func (q *Queries) UpdateKey(ctx context.Context, arg UpdateKeyParams) (int64, er
 		arg.ResponseHeaders,
 		arg.ResponseBody,
 		arg.Steps,
+		arg.KeepRequest,
 		arg.Request,
 		arg.RetentionMs,
 		arg.Lifetime,
