@@ -42,13 +42,15 @@ func (c *callbacks) take(match func(callback) bool) (taken []callback) {
 // runAll calls the functions, with a context that does not end and whose statements go to the plain pool.
 func runAll(ctx context.Context, due []callback) {
 	for _, c := range due {
-		c.run(context.WithoutCancel(Outside(ctx)))
+		if !From(ctx).killed() {
+			c.run(context.WithoutCancel(Outside(ctx)))
+		}
 	}
 }
 
 // AfterCommit is idem.AfterCommit.
 func AfterCommit(ctx context.Context, fn func(context.Context)) {
-	if a, isOutside := lookup(ctx); a == nil || isOutside || !postpone(a, fn) {
+	if a, isOutside := lookup(ctx); !a.killed() && (a == nil || isOutside || !postpone(a, fn)) {
 		fn(ctx)
 	}
 }

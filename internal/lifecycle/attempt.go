@@ -57,7 +57,7 @@ type Wishes struct {
 func newAttempt(ctx context.Context, e *Engine, t *Task, s seen) *Attempt {
 	a := &Attempt{Engine: e, Task: t, Number: 1, wishes: Wishes{TTL: e.TTL}, stopTimer: func() {}}
 	a.tx = transaction{engine: e, task: t, began: time.Now(), hold: s.hold, placeholder: s.placeholder}
-	a.tx.outer, a.calledOutside = lookup(ctx)
+	a.tx.outer, a.calledOutside, a.tx.process = enclosing(ctx)
 	if t.OutlivesCaller {
 		ctx = context.WithoutCancel(ctx)
 	}
@@ -73,6 +73,7 @@ func newAttempt(ctx context.Context, e *Engine, t *Task, s seen) *Attempt {
 
 // run takes the key, calls the handler, and settles. Its results are those of Engine.Run.
 func (a *Attempt) run(s seen, handler func(context.Context) Result) (row *backend.Row, err error) {
+	a.tx.process.begin(&a.tx)
 	if err := a.start(s); err != nil {
 		return a.settle(Unstarted, Result{Fault: err})
 	}
@@ -273,6 +274,7 @@ func (a *Attempt) settle(ending Ending, res Result) (row *backend.Row, err error
 	a.mu.Lock()
 	err = recall(a, outcome.Commit)
 	a.mu.Unlock()
+	a.tx.process.endIfKilled(&a.tx)
 	if err != nil {
 		facts.Ending, cause = Failed, handleError(err)
 		outcome = Settle(facts)

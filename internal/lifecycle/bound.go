@@ -17,6 +17,8 @@ func (b Bound) Hold(context.Context) (hold backend.Hold, err error) {
 	a.lock()
 	defer a.mu.Unlock()
 	switch {
+	case a.killed():
+		return nil, errKilled
 	case a.steps.running != "" && a.tx.lent:
 		return a.tx.hold, nil
 	case a.closed, a.steps.running != "", a.Task.Keyless() && !a.tx.lent && a.Task.HoldBack() != nil:

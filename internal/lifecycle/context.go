@@ -28,17 +28,25 @@ func Unwrap(ctx context.Context) context.Context {
 	return nil
 }
 
-func lookup(ctx context.Context) (a *Attempt, isOutside bool) {
+// enclosing returns what a new attempt with this context would be part of.
+func enclosing(ctx context.Context) (a *Attempt, isOutside bool, p *Process) {
 	switch v := ctx.Value(attemptKey{}).(type) {
 	case *Attempt:
-		return v, false
+		return v, false, v.tx.process
 	case outside:
-		return v.Attempt, true
+		return v.Attempt, true, v.tx.process
+	case *Process:
+		return nil, false, v
 	}
 	if ctx = Unwrap(ctx); ctx != nil {
-		return lookup(ctx)
+		return enclosing(ctx)
 	}
-	return nil, false
+	return nil, false, nil
+}
+
+func lookup(ctx context.Context) (a *Attempt, isOutside bool) {
+	a, isOutside, _ = enclosing(ctx)
+	return a, isOutside
 }
 
 // From returns the context's attempt, or nil.
@@ -68,7 +76,7 @@ func Find(ctx context.Context, keys backend.Keys) (a *Attempt, isOutside bool) {
 	for a != nil && a.Engine.Keys != keys && a.Engine.Local != local.Of(keys) {
 		a, isOutside = a.tx.outer, isOutside || a.calledOutside
 	}
-	return a, isOutside
+	return a, isOutside && !a.killed()
 }
 
 // Outside is idem.Outside.

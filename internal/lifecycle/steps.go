@@ -118,7 +118,9 @@ func Call[T any](ctx context.Context, a *Attempt, name string, fn func(ctx conte
 			return value, err
 		}
 		key := record.CallKey(a.tx.row.Nonce, name)
-		if unlocked(a, func() { value, err = fn(ctx, key) }); err != nil {
+		a.tx.process.atCall(&a.tx, "before", name)
+		unlocked(a, func() { value, err = fn(ctx, key) })
+		if a.tx.process.atCall(&a.tx, "after", name); err != nil {
 			return value, err
 		}
 		return keep(a, name, value)

@@ -18,7 +18,8 @@ type transaction struct {
 	cancel context.CancelCauseFunc
 	began  time.Time
 	// outer is the attempt whose handler called this one's Do.
-	outer *Attempt
+	outer   *Attempt
+	process *Process
 
 	placeholder *backend.Row
 	// row is as last read or committed. With version zero, it does not exist yet.
@@ -82,6 +83,7 @@ func (t *transaction) commit(row *backend.Row) error {
 
 // write commits row over the given version: in the open transaction if there is one, and otherwise by itself.
 func (t *transaction) write(version int64, row *backend.Row) (err error) {
+	t.process.atCommit(t, "before", row)
 	ctx, cancel := t.engine.bounded(t.ctx)
 	defer cancel()
 	defer t.lease.resume()
@@ -112,6 +114,7 @@ func (t *transaction) write(version int64, row *backend.Row) (err error) {
 	} else if t.lease != nil {
 		t.lease.follow(0)
 	}
+	t.process.atCommit(t, "after", row)
 	return nil
 }
 
