@@ -171,3 +171,20 @@ func TestCostOnTheWire(t *testing.T) {
 		m.want("a first request on another driver", m.measure(m.post(other, false)), cost{6, 1})
 	})
 }
+
+// It counts the whole process's allocations, so it is not parallel.
+func TestASQLTxCostsFewMoreAllocationsThanAPgxTx(t *testing.T) {
+	dsn := testdb.Postgres(t)
+	pool, keys := shop(t, dsn), 0
+	allocations := func(h http.Handler) float64 {
+		return testing.AllocsPerRun(50, func() {
+			keys++
+			testhttp.Want(t, testhttp.Post(h, strconv.Itoa(keys)), http.StatusCreated, false)
+		})
+	}
+	native := allocations(testhttp.InTx(testhttp.Guard(t, pgstore.New(pool), idem.Config{}), order))
+	std := allocations(testhttp.InTx(testhttp.Guard(t, pgstore.NewSQL(openDB(t, dsn, 2)), idem.Config{}), orderSQL))
+	if t.Logf("pgx makes %v allocations, and database/sql %v", native, std); std > native+30 {
+		t.Error("database/sql makes over 30 more")
+	}
+}
