@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"runtime"
 	"slices"
@@ -26,6 +27,9 @@ const (
 	panicky   = "panicky"   // It panics once.
 	flaky     = "flaky"     // It fails once, with no fault.
 	accusing  = "accusing"  // It says once that the handler ended its transaction.
+	eager     = "eager"     // It leaves a refused request to the completer.
+	nagging   = "nagging"   // It keeps a job after its first delivery.
+	reckless  = "reckless"  // Here the handler is at fault: it allows an overdraft.
 	sound     = "sound"     // It does nothing wrong.
 )
 
@@ -34,6 +38,37 @@ type brokenStore[Tx any] struct {
 	leak sync.Once
 	// slipped holds the callers whose one failure is over.
 	slipped sync.Map
+	// nagged holds, by id, the jobs of the caller nagging that are on their first attempt.
+	nagged sync.Map
+}
+
+func (s *brokenStore[Tx]) Save(ctx context.Context, claim backend.Claim, version int64, row *backend.Row) error {
+	return s.fullStore.Save(ctx, claim, version, unstick(row))
+}
+
+func unstick(row *backend.Row) *backend.Row {
+	if row != nil && row.Scope == eager && row.State == backend.Stuck {
+		row = new(*row)
+		row.State, row.NextAttempt, row.LastError = backend.Running, time.Millisecond, ""
+	}
+	return row
+}
+
+func (s *brokenStore[Tx]) UpdateJob(ctx context.Context, attempts int, job backend.Job) error {
+	err := s.fullStore.UpdateJob(ctx, attempts, job)
+	if err == nil && attempts == 0 && strings.HasPrefix(string(job.Payload), nagging+"/") {
+		s.nagged.Store(job.ID, job)
+	}
+	return err
+}
+
+func (s *brokenStore[Tx]) DeleteJob(ctx context.Context, id string) error {
+	kept, _ := s.nagged.LoadAndDelete(id)
+	if job, ok := kept.(backend.Job); ok {
+		job.NextAttempt = time.Millisecond
+		return s.fullStore.UpdateJob(ctx, job.Attempts, job)
+	}
+	return s.fullStore.DeleteJob(ctx, id)
 }
 
 func (s *brokenStore[Tx]) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, error) {
@@ -99,7 +134,7 @@ func (h brokenHold) Commit(ctx context.Context, row *backend.Row) error {
 	case h.flaw == hasty:
 		return h.Hold.Rollback(ctx)
 	}
-	return h.Hold.Commit(ctx, row)
+	return h.Hold.Commit(ctx, unstick(row))
 }
 
 func (h brokenHold) Stage(ctx context.Context, job backend.Job) error {
@@ -134,13 +169,16 @@ var caught = map[string][]rule{
 	panicky:   {brokenOff},
 	flaky:     {wrongAnswer},
 	accusing:  {wrongAnswer},
+	eager:     {refusalIgnored},
+	nagging:   {mailedTwice},
+	reckless:  {overdrawn},
 	"":        {moneyChanged, lockLeft, transactionLeft, connectionLeft, fileLeft, spoolLeft, panicked, misused},
 }
 
 func proveChecker(t *testing.T, e engine) {
 	r := newRig(t, e, true, e.start(t, false))
 	for n := range 8 {
-		for i, caller := range []string{forgetful, hasty, jobless, garbling, leaky, sound, panicky, flaky, accusing} {
+		for i, caller := range []string{forgetful, hasty, jobless, garbling, leaky, sound, panicky, flaky, accusing, eager, nagging, reckless} {
 			in := intent{
 				caller: caller, key: fmt.Sprint("key", n), path: []string{"/plain/transfers", "/plain/payments"}[n%2],
 				order: order{From: 100*i + n, To: 100*i + n + 50, Amount: 10, Receipt: true}, copies: 1, repeats: 1,
@@ -153,6 +191,13 @@ func proveChecker(t *testing.T, e engine) {
 					continue
 				}
 				in.calm = caller != accusing // Under faults, theirs would be excused.
+			case eager:
+				in.path, in.order.Refusal, in.givesUp = "/plain/payouts", http.StatusForbidden, true
+			case reckless:
+				if n > 0 {
+					continue
+				}
+				in.path, in.order.From, in.order.Amount, in.order.Overdraft = "/plain/withdrawals", accounts, walletBalance+1, 1
 			case sound:
 				in.calm = true
 			}

@@ -25,6 +25,9 @@ const (
 	strayCharge     rule = "the ledger and the provider disagree on a charge"
 	strayJob        rule = "a job was lost, or delivered without its commit"
 	moneyChanged    rule = "money is not conserved"
+	overdrawn       rule = "a wallet is below zero"
+	refusalIgnored  rule = "a refused request took effect without a retry"
+	mailedTwice     rule = "a mail was sent twice with no fault"
 	lockLeft        rule = "a lock remains"
 	transactionLeft rule = "a transaction remains"
 	leaseLeft       rule = "a lease remains"
@@ -57,11 +60,13 @@ func (e *evidence) check() []violation {
 	}
 	for _, b := range e.books {
 		c.checkAcknowledged(b)
+		c.checkRefusals(b)
 		c.checkLedger(b)
 		c.checkCharges(b)
 		c.checkJobs(b)
 		c.checkRows(b)
 	}
+	c.checkMails()
 	c.checkResources()
 	c.checkLogs()
 	return c.found
@@ -136,6 +141,14 @@ func (c *checker) checkAcknowledged(b books) {
 	}
 }
 
+func (c *checker) checkRefusals(b books) {
+	for request, s := range c.history {
+		if s.sent == 1 && slices.ContainsFunc(s.answers, answer.refused) && len(b.entries[request]) > 0 {
+			c.breach(refusalIgnored, request, "its client was told %d, and the ledger has %+v", s.answers[0].status, b.entries[request])
+		}
+	}
+}
+
 // checkLedger covers the keys of clients that left, too.
 func (c *checker) checkLedger(b books) {
 	moved := map[int]int{}
@@ -149,6 +162,9 @@ func (c *checker) checkLedger(b books) {
 			}
 			sum += e.delta
 			moved[e.account] += e.delta
+			if balance := b.balances[e.account]; balance < 0 {
+				c.breach(overdrawn, request, "wallet %d has %d", e.account, balance)
+			}
 		}
 		if debits > 1 || credits > 1 {
 			c.breach(twoEffects, request, "%d debits and %d credits", debits, credits)
@@ -163,12 +179,12 @@ func (c *checker) checkLedger(b books) {
 	total := 0
 	for account, balance := range b.balances {
 		total += balance
-		if want := openingBalance + moved[account]; balance != want {
+		if want := opening(account) + moved[account]; balance != want {
 			c.breach(moneyChanged, "", "account %d has %d, and its entries say %d", account, balance, want)
 		}
 	}
-	if total != accounts*openingBalance {
-		c.breach(moneyChanged, "", "the accounts hold %d, and began with %d", total, accounts*openingBalance)
+	if want := accounts*openingBalance + wallets*walletBalance; total != want {
+		c.breach(moneyChanged, "", "the accounts hold %d, and began with %d", total, want)
 	}
 }
 
@@ -210,8 +226,25 @@ func (c *checker) checkJobs(b books) {
 	}
 }
 
+func (c *checker) checkMails() {
+	for id, times := range c.mailed {
+		if times > 1 {
+			c.breach(mailedTwice, c.receipts[id], "job %s was acknowledged %d times", id, times)
+		}
+	}
+}
+
+// awaitsClient reports whether a key is rightly at rest, though unfinished: it was refused, or
+// its Detached attempt died before any Step. Other checks find an effect or an answer of such a key.
+func (c *checker) awaitsClient(request string, row keyRow) bool {
+	return row.state == "stuck" && c.held[request] && !row.leased || row.state == "running" && !row.hasSteps && row.expires
+}
+
 func (c *checker) checkRows(b books) {
 	for request, row := range b.keys {
+		if c.awaitsClient(request, row) {
+			continue
+		}
 		if row.leased {
 			c.breach(leaseLeft, request, "%+v", row)
 		}

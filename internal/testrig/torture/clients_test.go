@@ -9,6 +9,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/http"
+	"path"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -24,6 +25,8 @@ type intent struct {
 	copies, repeats int
 	// hangUp, if set, is when the client leaves for good.
 	hangUp time.Duration
+	// givesUp sends the request once, and never again, whatever the answer.
+	givesUp bool
 	// reuses sends the key again with another amount.
 	reuses bool
 	// calm says that no fault strikes while it is pursued.
@@ -63,6 +66,15 @@ func newIntent(seed, n uint64) intent {
 	if perMille(50) {
 		in.hangUp = time.Duration(1 + rng.Int64N(int64(30*time.Millisecond)))
 	}
+	switch group := int(n / 24); n % 24 {
+	case 4, 5, 6, 7: // Four clients draw on one wallet at about the same time, and it covers only one.
+		in.path = [...]string{"/plain/withdrawals", "/plain/withdrawals/step", "/plain/withdrawals/call", "/detached/withdrawals"}[group%4]
+		in.order.From, in.order.Amount, in.order.Think = accounts+group%wallets, walletBalance*3/5, 20*time.Millisecond
+	case 10, 20:
+		in.path = path.Dir(in.path) + "/payouts"
+		in.order.Refusal, in.order.RefusedEarly = [...]int{http.StatusForbidden, http.StatusPaymentRequired}[rng.IntN(2)], perMille(250)
+		in.givesUp = perMille(600)
+	}
 	if n == 1 { // Even the shortest run spills a request, a response and a replay.
 		in.order.Padded, in.repeats, in.hangUp = true, 1, 0
 	}
@@ -75,7 +87,7 @@ var padding = bytes.Repeat([]byte(" "), spillSize)
 // answer is a whole response that a client got.
 type answer struct {
 	status   int
-	code     string // Of the guard's refusal, or the handler's 500.
+	code     string // Of the guard's refusal, or the handler's failure.
 	replayed bool
 	reused   bool // The request had the key, but another amount.
 	calm     bool
@@ -85,14 +97,19 @@ type answer struct {
 
 // final reports whether the answer is the handler's own, which every retry must get.
 func (a answer) final() bool {
-	return a.status == http.StatusCreated || a.status == http.StatusPaymentRequired
+	return a.status == http.StatusCreated || a.status == http.StatusPaymentRequired && !a.refused()
 }
+
+// refused reports whether the handler turned the request down for now. Only its client may take it further.
+func (a answer) refused() bool { return a.code == errOnHold.Error() }
 
 // explained reports whether the test itself caused the answer, so that the client should retry.
 func (a answer) explained() bool {
 	switch a.code {
 	case "request_in_flight":
 		return a.status == http.StatusConflict
+	case errOnHold.Error():
+		return !a.replayed && (a.status == http.StatusForbidden || a.status == http.StatusPaymentRequired)
 	case errBadLuck.Error(), errProvider.Error(), errDeadlock.Error():
 		return a.status == http.StatusInternalServerError
 	case "store_unavailable", "timeout":
@@ -106,6 +123,8 @@ func (a answer) explained() bool {
 
 // story is all that the client of one intent has seen.
 type story struct {
+	// sent counts its requests, answered or not.
+	sent    int
 	answers []answer
 	// starved says that it retried for all of its patience in vain.
 	starved bool
@@ -167,6 +186,10 @@ func (c *clients) start(ctx context.Context, calm bool) (stop func()) {
 const pinger = "pinger"
 
 func (c *clients) pursue(ctx context.Context, in intent) {
+	if in.givesUp {
+		c.send(ctx, in, false)
+		return
+	}
 	if in.hangUp > 0 {
 		ctx, cancel := context.WithTimeout(ctx, in.hangUp)
 		defer cancel()
@@ -217,6 +240,9 @@ func (c *clients) insist(ctx context.Context, in intent) bool {
 
 // send makes one request. The status is zero if no whole response came.
 func (c *clients) send(ctx context.Context, in intent, reused bool) answer {
+	if in.caller != pinger {
+		c.record(in, func(s *story) { s.sent++ })
+	}
 	a, body, err := c.post(ctx, in)
 	if err != nil {
 		c.broken.Add(1)
@@ -242,13 +268,22 @@ func (c *clients) send(ctx context.Context, in intent, reused bool) answer {
 	return a
 }
 
-func (c *clients) post(ctx context.Context, in intent) (a answer, body []byte, err error) {
-	// As a load balancer would, take the less busy of two.
-	target := c.replicas[rand.N(len(c.replicas))]
-	if other := c.replicas[rand.N(len(c.replicas))]; other.pending.Load() < target.pending.Load() {
-		target = other
+// pick takes the less busy of two replicas, as a load balancer would, and counts a request as pending there.
+func (c *clients) pick() *replica {
+	for {
+		target := c.replicas[rand.N(len(c.replicas))]
+		if other := c.replicas[rand.N(len(c.replicas))]; other.pending.Load() < target.pending.Load() {
+			target = other
+		}
+		if target.pending.Add(1); !target.withdrawn.Load() {
+			return target
+		}
+		target.pending.Add(-1)
 	}
-	target.pending.Add(1)
+}
+
+func (c *clients) post(ctx context.Context, in intent) (a answer, body []byte, err error) {
+	target := c.pick()
 	defer target.pending.Add(-1)
 
 	limit := 5 * handlerTimeout

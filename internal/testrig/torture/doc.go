@@ -3,8 +3,8 @@
 // Three replicas of a money-transfer service run as processes, each behind its
 // own proxy to the database. Clients retry, duplicate and abandon requests while
 // faults strike. A checker then compares the database, a stand-in payment
-// provider and what the clients were told, and reads the replicas' logs. In a
-// first, calm round there is no fault, so nothing excuses a failure.
+// provider and what the clients were told, and reads the replicas' logs. A
+// first, calm round has only orderly restarts, so nothing excuses a failure.
 //
 // A short slice runs with the other tests. The build tag torture adds the long
 // runs and the clusters. ONCEWARD_TORTURE_SEED repeats a run's requests and

@@ -12,10 +12,8 @@ type evidence struct {
 	replicas []replicaState
 	logs     []string // One for each replica, across its restarts.
 	books    []books  // One for each node.
-	charges  map[string]charge
-	receipts map[string]string
-	repeats  int
-	history  map[string]story
+	ledgers
+	history map[string]story
 }
 
 // books is one server's state.
@@ -29,7 +27,7 @@ type books struct {
 type keyRow struct {
 	state, lastError          string
 	status, attempts, resumes int
-	leased                    bool
+	leased, expires, hasSteps bool
 }
 
 // gather reads causes before their effects: if the first parts show no work in
@@ -50,7 +48,7 @@ func (r *rig) gather() (*evidence, error) {
 			return nil, err
 		}
 	}
-	e.charges, e.receipts, e.repeats = r.provider.books()
+	e.ledgers = r.provider.books()
 	r.clients.mu.Lock()
 	defer r.clients.mu.Unlock()
 	e.history = maps.Clone(r.clients.history)
@@ -73,8 +71,10 @@ func (b *books) read(ctx context.Context, db *sql.DB, engine engine) error {
 		list(&b.locks, engine.locks),
 		list(&b.transactions, engine.transactions),
 		list(&b.sessions, engine.sessions),
-		eachRow(ctx, db, "SELECT scope, k.key, state, last_error, response_status, attempts, resumes, lease_until IS NOT NULL FROM idempotency_keys k",
-			func() { b.keys[scope+"/"+key] = row }, &scope, &key, &row.state, &row.lastError, &row.status, &row.attempts, &row.resumes, &row.leased),
+		eachRow(ctx, db, `SELECT scope, k.key, state, last_error, response_status, attempts, resumes,
+			lease_until IS NOT NULL, expires_at IS NOT NULL, COALESCE(LENGTH(steps), 0) > 0 FROM idempotency_keys k`,
+			func() { b.keys[scope+"/"+key] = row },
+			&scope, &key, &row.state, &row.lastError, &row.status, &row.attempts, &row.resumes, &row.leased, &row.expires, &row.hasSteps),
 		list(&b.jobs, "SELECT id FROM idempotency_jobs"),
 		eachRow(ctx, db, "SELECT id, request, account, delta, charge, job FROM entries ORDER BY delta",
 			func() { b.entries[e.request] = append(b.entries[e.request], e) }, &e.id, &e.request, &e.account, &e.delta, &e.charge, &e.job),

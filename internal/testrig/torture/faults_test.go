@@ -15,6 +15,7 @@ import (
 type faultKind string
 
 const (
+	restartReplica faultKind = "orderly restart"
 	killReplica    faultKind = "kill -9"
 	freezeReplica  faultKind = "SIGSTOP"
 	killSessions   faultKind = "killed sessions"
@@ -32,13 +33,13 @@ type fault struct {
 	node int
 }
 
-// deal returns a round's faults in order. The spared replica is never killed, so it keeps all that it leaks.
+// deal returns a round's faults in order. The spared replica is never killed or restarted, so it keeps all that it leaks.
 func (r *rig) deal(p plan, spared *replica) []fault {
 	var faults []fault
 	for _, kind := range slices.Sorted(maps.Keys(p.faults)) {
 		for i := range p.faults[kind] {
 			f := fault{kind: kind, node: r.rng.IntN(6), lasts: time.Duration(r.rng.Int64N(int64(lease / 2)))}
-			for f.replica == nil || kind == killReplica && f.replica == spared {
+			for f.replica == nil || (kind == killReplica || kind == restartReplica) && f.replica == spared {
 				f.replica = r.replicas[r.rng.IntN(len(r.replicas))]
 			}
 			if i%4 == 0 {
@@ -52,9 +53,9 @@ func (r *rig) deal(p plan, spared *replica) []fault {
 }
 
 // round runs the clients, and spreads the faults over their requests. Faults on different replicas overlap.
-func (r *rig) round(p plan, spared *replica) {
+func (r *rig) round(p plan, spared *replica, calm bool) {
 	ctx, cancel := context.WithCancel(r.t.Context())
-	stop := r.clients.start(ctx, len(p.faults) == 0)
+	stop := r.clients.start(ctx, calm)
 	var striking sync.WaitGroup
 	defer func() { // Also after a fatal error.
 		cancel()
@@ -69,6 +70,8 @@ func (r *rig) round(p plan, spared *replica) {
 		case loseDatabase:
 			r.disaster()
 			r.count(f, nil)
+		case restartReplica:
+			r.count(f, r.restart(f.replica))
 		case killSessions:
 			r.count(f, r.killSessions(ctx, f))
 		default:
@@ -133,6 +136,25 @@ func (f fault) strike(ctx context.Context) error {
 		return errors.New("not a fault of one replica")
 	}
 	return nil
+}
+
+// restart takes a replica from the clients, and stops it while its janitor waits for the answer to a mail.
+func (r *rig) restart(replica *replica) error {
+	replica.withdrawn.Store(true)
+	defer replica.withdrawn.Store(false)
+	for replica.pending.Load() > 0 { // Each request has a time limit.
+		time.Sleep(time.Millisecond)
+	}
+	select {
+	case <-r.provider.delayMail(replica.config.Number):
+	case <-time.After(patience):
+		return fmt.Errorf("saw no mail of the replica on %s", replica.config.Kind)
+	}
+	if err := replica.stop(); err != nil {
+		return err
+	}
+	defer r.clients.http.CloseIdleConnections() // A calm request must not meet one of the old process's.
+	return replica.start()
 }
 
 // killSessions has a server end up to four sessions, and at least one.

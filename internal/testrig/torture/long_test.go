@@ -12,7 +12,7 @@ import (
 func longPlan(t *testing.T, rounds uint64) plan {
 	t.Helper()
 	rounds = max(1, rounds*number(t, "ONCEWARD_TORTURE_PERCENT", 100)/100)
-	return plan{calm: 3000, rounds: int(rounds), requests: 17_000, longest: handlerTimeout + lease, faults: map[faultKind]int{
+	return plan{calm: 3000, restarts: 10, rounds: int(rounds), requests: 17_000, longest: handlerTimeout + lease, faults: map[faultKind]int{
 		killReplica: 15, freezeReplica: 14, killSessions: 15, cutConnections: 5, silence: 14, loseCommit: 21, loseDatabase: 1,
 	}}
 }

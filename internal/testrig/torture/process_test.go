@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"os"
@@ -31,11 +30,12 @@ type replica struct {
 	tempDir  string
 	// pending counts the clients' requests that it has not answered.
 	pending atomic.Int64
+	// withdrawn keeps the clients away, as a load balancer does during a deploy.
+	withdrawn atomic.Bool
 
 	// turn belongs to the one fault that acts on the replica, and guards the rest.
 	turn   sync.Mutex
 	cmd    *exec.Cmd
-	input  io.Closer
 	exited chan error
 }
 
@@ -76,7 +76,7 @@ func (r *replica) start() error {
 	cmd.Stderr, cmd.ExtraFiles = r.log, []*os.File{r.listener}
 	// If the test dies, a running replica sees its input end, and a frozen one, alone in its group, gets SIGHUP.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	if r.input, err = cmd.StdinPipe(); err != nil {
+	if _, err := cmd.StdinPipe(); err != nil {
 		return err
 	}
 	if err := cmd.Start(); err != nil {
@@ -105,7 +105,7 @@ func (r *replica) kill() error {
 
 // stop shuts the replica down in order. It fails if that leaves a goroutine, or never ends.
 func (r *replica) stop() error {
-	_ = r.input.Close()
+	_ = r.cmd.Process.Signal(syscall.SIGTERM)
 	for limit := time.After(patience); ; {
 		select {
 		case err := <-r.exited:

@@ -10,12 +10,14 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"runtime"
 	"runtime/debug"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -38,7 +40,10 @@ const (
 type replicaConfig struct {
 	Kind          storeKind
 	DSN, Provider string
+	Number        int
 	Broken        bool
+	// Calm gives the janitor limits that no slow machine reaches, so that nothing excuses a second mail.
+	Calm bool
 }
 
 // replicaState is what a replica holds at one moment.
@@ -54,12 +59,13 @@ type fullStore[Tx any] interface {
 	janitor.Store
 }
 
-// runReplica serves on the inherited listener until its input ends, and then looks for leaked goroutines.
+// runReplica serves on the inherited listener until SIGTERM, and then looks for leaked goroutines.
 func runReplica(encoded string) error {
 	var c replicaConfig
 	if err := json.Unmarshal([]byte(encoded), &c); err != nil {
 		return err
 	}
+	go exitWithTest()
 	run := runOnSQL
 	if c.Kind == onPgx {
 		run = runOnPgx
@@ -67,7 +73,12 @@ func runReplica(encoded string) error {
 	resume := stallFinalizers()
 	err := run(c)
 	resume()
-	return errors.Join(err, goleak.Find())
+	return errors.Join(err, goleak.Find(goleak.IgnoreAnyFunction("github.com/onceward/onceward/internal/testrig/torture.exitWithTest")))
+}
+
+func exitWithTest() {
+	_, _ = io.Copy(io.Discard, os.Stdin)
+	os.Exit(1)
 }
 
 // stallFinalizers occupies the one goroutine that runs finalizers, which would close a leaked file before anyone saw it.
@@ -97,7 +108,11 @@ func runOnPgx(c replicaConfig) error {
 		_, err := tx.Exec(ctx, statement, args...)
 		return err
 	}
-	return serveReplica(c, pgstore.New(pool), &service[pgx.Tx]{exec: exec}, func() (open, inUse int) {
+	query := func(ctx context.Context, tx pgx.Tx, query string, args ...any) (n int, err error) {
+		err = tx.QueryRow(ctx, query, args...).Scan(&n)
+		return n, err
+	}
+	return serveReplica(c, pgstore.New(pool), &service[pgx.Tx]{exec: exec, query: query}, func() (open, inUse int) {
 		stat := pool.Stat()
 		return int(stat.TotalConns()), int(stat.AcquiredConns())
 	})
@@ -121,7 +136,11 @@ func runOnSQL(c replicaConfig) error {
 		_, err := tx.ExecContext(ctx, placeholders.Replace(statement), args...)
 		return err
 	}
-	return serveReplica(c, store, &service[*sql.Tx]{exec: exec}, func() (open, inUse int) {
+	query := func(ctx context.Context, tx *sql.Tx, query string, args ...any) (n int, err error) {
+		err = tx.QueryRowContext(ctx, placeholders.Replace(query), args...).Scan(&n)
+		return n, err
+	}
+	return serveReplica(c, store, &service[*sql.Tx]{exec: exec, query: query}, func() (open, inUse int) {
 		stats := db.Stats()
 		return stats.OpenConnections, stats.InUse
 	})
@@ -131,7 +150,7 @@ func serveReplica[Tx any](c replicaConfig, store fullStore[Tx], s *service[Tx], 
 	if c.Broken {
 		store = &brokenStore[Tx]{fullStore: store}
 	}
-	s.provider = providerClient{c.Provider, &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}}}
+	s.provider = providerClient{c.Provider, c.Number, &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}}}
 	defer s.provider.http.CloseIdleConnections()
 	routes, err := s.handler(store)
 	if err != nil {
@@ -152,7 +171,7 @@ func serveReplica[Tx any](c replicaConfig, store fullStore[Tx], s *service[Tx], 
 		_ = json.NewEncoder(w).Encode(state) // The reader finds out.
 	})
 
-	j, err := janitor.New(store, janitor.Config{
+	config := janitor.Config{
 		Handler: logPanics(counted),
 		Deliver: func(ctx context.Context, job janitor.Job) error {
 			_, err := s.provider.post(ctx, "/receipts", message{Key: job.ID, Request: string(job.Payload)})
@@ -160,7 +179,11 @@ func serveReplica[Tx any](c replicaConfig, store fullStore[Tx], s *service[Tx], 
 		},
 		SweepInterval: 300 * time.Millisecond, PollInterval: 100 * time.Millisecond, Backoff: 100 * time.Millisecond,
 		DeliverTimeout: time.Second, StoreTimeout: handlerTimeout,
-	})
+	}
+	if c.Calm {
+		config.DeliverTimeout, config.StoreTimeout = patience/2, patience/2
+	}
+	j, err := janitor.New(store, config)
 	if err != nil {
 		return err
 	}
@@ -168,14 +191,23 @@ func serveReplica[Tx any](c replicaConfig, store fullStore[Tx], s *service[Tx], 
 	if err != nil {
 		return err
 	}
-	server := &http.Server{Handler: mux}
-	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	defer running.Wait()
-	defer cancel()
+	server := &http.Server{Handler: mux, ConnState: func(_ net.Conn, state http.ConnState) {
+		switch state { // A handler outlives a client that has left.
+		case http.StateNew:
+			running.Add(1)
+		case http.StateClosed:
+			running.Done()
+		default:
+		}
+	}}
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
+	defer stop()
 	running.Go(func() { j.Run(ctx) })
 	running.Go(func() { _ = server.Serve(listener) })
-	_, _ = io.Copy(io.Discard, os.Stdin)
+	<-ctx.Done()
+	_, _ = s.provider.post(context.Background(), "/stopping", message{}) // It acts even when it fails.
 	return server.Close()
 }
 

@@ -2,6 +2,7 @@ package torture
 
 import (
 	"database/sql"
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -48,9 +49,9 @@ func newRig(t *testing.T, e engine, broken bool, nodes ...*testdb.Server) *rig {
 	}
 	db := openDB(t, e.admin, r.dsn)
 	must(t, e.migrate(t.Context(), db))
-	rows := make([]string, accounts)
+	rows := make([]string, accounts+wallets)
 	for id := range rows {
-		rows[id] = fmt.Sprintf("(%d, %d)", id, openingBalance)
+		rows[id] = fmt.Sprintf("(%d, %d)", id, opening(id))
 	}
 	for _, statement := range append(slices.Clone(serviceSchema), "INSERT INTO accounts VALUES "+strings.Join(rows, ",")) {
 		_, err := db.Exec(statement)
@@ -58,7 +59,7 @@ func newRig(t *testing.T, e engine, broken bool, nodes ...*testdb.Server) *rig {
 	}
 	must(t, db.Close())
 	for i, kind := range e.kinds {
-		config := replicaConfig{Kind: kind, DSN: r.dsn, Provider: r.provider.url, Broken: broken}
+		config := replicaConfig{Kind: kind, DSN: r.dsn, Provider: r.provider.url, Number: i, Broken: broken, Calm: true}
 		r.replicas = append(r.replicas, startReplica(t, config, nodes[i%len(nodes)].Addr()))
 	}
 	r.clients = newClients(seed, r.replicas)
@@ -84,9 +85,10 @@ func (r *rig) on(node *testdb.Server, f func(*sql.DB) error) error {
 // plan is the size of a run. After each round the system must come to rest and
 // pass the checker, so that no later fault can clear up what an earlier one leaked.
 type plan struct {
-	// calm is the count of requests in a round with no fault, which comes first.
-	calm   uint64
-	rounds int
+	// calm is the count of requests in a round that comes first, and has no fault but some orderly restarts.
+	calm     uint64
+	restarts int
+	rounds   int
 	// requests and faults are for one round. Only requests answered below 500 count.
 	requests uint64
 	faults   map[faultKind]int
@@ -109,18 +111,34 @@ func (r *rig) run(p plan) {
 		t.Logf("%s passed after %.0f s", round, time.Since(began).Seconds())
 	}
 	if p.calm > 0 {
-		r.round(plan{requests: p.calm}, nil)
+		calm := p
+		calm.requests, calm.faults = p.calm, map[faultKind]int{restartReplica: p.restarts}
+		r.round(calm, r.replicas[r.rng.IntN(len(r.replicas))], true)
 		judge("the calm round")
 	}
+	r.endCalm()
 	for round := range p.rounds {
 		r.repair()
-		r.round(p, r.replicas[round%len(r.replicas)])
+		r.round(p, r.replicas[round%len(r.replicas)], false)
 		judge(fmt.Sprint("round ", round+1))
 	}
 	for _, replica := range r.replicas {
 		must(t, replica.stop())
 	}
 	r.summarize(last)
+}
+
+// endCalm restarts the replicas with janitors whose limits are short, so that faults outlast them.
+func (r *rig) endCalm() {
+	r.provider.expectFaults()
+	var restarts sync.WaitGroup
+	errs := make([]error, len(r.replicas))
+	for i, replica := range r.replicas {
+		replica.config.Calm = false
+		restarts.Go(func() { errs[i] = errors.Join(replica.stop(), replica.start()) })
+	}
+	restarts.Wait()
+	must(r.t, errors.Join(errs...))
 }
 
 // settle checks the system until the findings are the wanted ones, or patience ends.
@@ -136,10 +154,14 @@ func (r *rig) settle(wanted func([]violation) bool) (*evidence, []violation) {
 	}
 }
 
-// report fails the test, with all that is known of the first violations.
+// report fails the test, with all that is known of the first violations of each rule.
 func (r *rig) report(e *evidence, found []violation) {
-	r.t.Errorf("%d violations", len(found))
-	for _, v := range found[:min(len(found), 10)] {
+	counts := map[rule]int{}
+	defer func() { r.t.Errorf("%d violations: %s", len(found), tally(counts)) }()
+	for _, v := range found {
+		if counts[v.rule]++; counts[v.rule] > 4 {
+			continue
+		}
 		r.t.Errorf("%s: %s %s", v.rule, v.request, v.detail)
 		_, key, ok := strings.Cut(v.request, "/")
 		if !ok {
@@ -162,7 +184,7 @@ func (r *rig) report(e *evidence, found []violation) {
 // summarize logs the figures, among them signs that the faults met work in progress.
 func (r *rig) summarize(e *evidence) {
 	answers := map[string]int{}
-	var unacknowledged, resumed, completed, faults int
+	var unacknowledged, resumed, completed, stuck, faults int
 	for _, s := range e.history {
 		for _, a := range s.answers {
 			name := strings.TrimSpace(fmt.Sprint(a.status, " ", a.code))
@@ -178,6 +200,9 @@ func (r *rig) summarize(e *evidence) {
 	for _, row := range e.books[0].keys {
 		resumed += min(row.attempts-1, 1)
 		completed += min(row.resumes, 1)
+		if row.state == "stuck" {
+			stuck++
+		}
 	}
 	for _, n := range r.struck {
 		faults += n
@@ -186,7 +211,15 @@ func (r *rig) summarize(e *evidence) {
 		r.clients.answered.Load(), r.clients.served.Load(), r.clients.broken.Load(), len(e.books[0].keys), faults)
 	r.t.Logf("faults: %s", tally(r.struck))
 	r.t.Logf("answers: %s", tally(answers))
-	r.t.Logf("keys: %d known to their client only by a replay, %d resumed, %d taken up by a completer", unacknowledged, resumed, completed)
+	r.t.Logf("keys: %d known to their client only by a replay, %d resumed, %d taken up by a completer, %d refused and left stuck",
+		unacknowledged, resumed, completed, stuck)
+	drawn := 0
+	for account, balance := range e.books[0].balances {
+		if account >= accounts && balance < walletBalance {
+			drawn++
+		}
+	}
+	r.t.Logf("wallets: %d drawn on", drawn)
 	r.t.Logf("provider: %d charges, %d repeated calls, %d receipts", len(e.charges), e.repeats, len(e.receipts))
 }
 

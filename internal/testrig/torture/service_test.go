@@ -34,6 +34,7 @@ var serviceSchema = []string{
 	`CREATE TABLE accounts (id INT PRIMARY KEY, balance BIGINT NOT NULL)`,
 	`CREATE TABLE entries (id VARCHAR(26) PRIMARY KEY, request VARCHAR(64) NOT NULL, account INT NOT NULL,
 		delta INT NOT NULL, charge VARCHAR(26) NOT NULL, job VARCHAR(36) NOT NULL)`,
+	`CREATE INDEX entries_account ON entries (account)`,
 }
 
 // order is a request's body.
@@ -44,6 +45,11 @@ type order struct {
 	Receipt bool
 	// Padded says that padding follows this JSON, and that of the reply.
 	Padded bool
+	// Refusal is the status of a payout that is on hold, and RefusedEarly says that no Step comes first.
+	Refusal      int
+	RefusedEarly bool
+	// Overdraft lets a withdrawal take a wallet below zero. Only the proof of the checker sets it.
+	Overdraft int
 }
 
 // reply is a response's body. No two runs of a handler give the same one.
@@ -63,6 +69,7 @@ type entry struct {
 type service[Tx any] struct {
 	guard     *idem.Guard[Tx]
 	exec      func(ctx context.Context, tx Tx, statement string, args ...any) error
+	query     func(ctx context.Context, tx Tx, query string, args ...any) (int, error)
 	provider  providerClient
 	retryable func(error) bool
 }
@@ -102,8 +109,12 @@ func (s *service[Tx]) routes(store idem.Store[Tx], timeout, storeTimeout time.Du
 		if s.guard, err = idem.New(store, config); err != nil {
 			return nil, err
 		}
-		mux.Handle("POST /"+mode+"/transfers", s.guard.Wrap(s.serve(s.transfer)))
-		mux.Handle("POST /"+mode+"/payments", s.guard.Wrap(s.serve(s.pay)))
+		for path, handle := range map[string]flow{
+			"/transfers": s.transfer, "/payments": s.pay, "/payouts": s.payOut,
+			"/withdrawals": s.withdraw, "/withdrawals/step": s.withdrawInSecondStep, "/withdrawals/call": s.withdrawAfterCall,
+		} {
+			mux.Handle("POST /"+mode+path, s.guard.Wrap(s.serve(handle)))
+		}
 	}
 	// These keys expire at once, so that sweeps run beside the other work.
 	mux.Handle("POST /pings", s.guard.Wrap(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
@@ -133,7 +144,10 @@ func (s *service[Tx]) codeOf(err error) string {
 	return err.Error()
 }
 
-func (s *service[Tx]) serve(handle func(ctx context.Context, request string, o order) (status int, entries []string, err error)) http.Handler {
+// flow does a request's work, and returns the ids of its entries.
+type flow func(ctx context.Context, request string, o order) (status int, entries []string, err error)
+
+func (s *service[Tx]) serve(handle flow) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var o order
 		if err := json.NewDecoder(r.Body).Decode(&o); err != nil {
@@ -152,8 +166,15 @@ func (s *service[Tx]) serve(handle func(ctx context.Context, request string, o o
 		case err == nil && luck < 5:
 			err = errBadLuck
 		}
+		// The completer's own 4xx finishes a key only if the handler says that it is meant.
+		if _, resumed := idem.Resumed(r.Context()); resumed && err == nil && status == http.StatusPaymentRequired {
+			err = idem.Reject(r.Context(), status)
+		}
 		if err != nil {
-			w.WriteHeader(http.StatusInternalServerError)
+			if !errors.Is(err, errOnHold) {
+				status = http.StatusInternalServerError
+			}
+			w.WriteHeader(status)
 			_ = json.NewEncoder(w).Encode(struct{ Code string }{s.codeOf(err)})
 			return
 		}
