@@ -26,6 +26,12 @@ var scenarios = []struct {
 	{"a stuck key waits for its client", either, stick},
 	{"a halted key waits for an operator", either, halt},
 	{"the sweep takes only expired keys", either, sweep},
+	{"a refused key waits for its client", either, refuseAfterStep},
+	{"an attempt that died before any step is never sent", either, dieUnadmitted},
+	{"an attempt that died before any step expires", []string{current}, expireUnadmitted},
+	{"a rejected Do is an error and does not run again", []string{current}, rejectDo},
+	{"a Call with a window is resumed or stays halted", []string{current}, outlastCallWindow},
+	{"an old Call of the release halts under a window", []string{released}, outlastUndatedCall},
 }
 
 func TestEachVersionFinishesWhatTheOtherBegan(t *testing.T) {

@@ -25,6 +25,7 @@ const scope = "café's ✓"
 // guards holds the settings of each guard, by the first part of its routes.
 var guards = map[string]idem.Config{
 	"plain": {}, "per-route": {PerRoute: true}, "encrypted": {}, "detached": {Detached: true}, "at-most-once": {AtMostOnce: true},
+	"windowed": windowed,
 }
 
 type service[Tx any] struct {
@@ -160,7 +161,7 @@ func handler(f flow) http.HandlerFunc {
 	}
 }
 
-// do runs a flow under idem.Do, with the request's body as its input. An error is a 500 with its text.
+// do runs a flow under idem.Do, with the request's body as its input. ErrRejected is a 422, and any other error a 500 with its text.
 func do[Tx any](guard *idem.Guard[Tx], f flow) http.Handler {
 	return command(func(w http.ResponseWriter, r *http.Request) error {
 		var input map[string]int
@@ -175,6 +176,10 @@ func do[Tx any](guard *idem.Guard[Tx], f flow) http.Handler {
 			}
 			return results, err
 		})
+		if isRejected(err) {
+			w.WriteHeader(http.StatusUnprocessableEntity)
+			return nil
+		}
 		if err == nil {
 			w.Header().Set("Results", strings.Join(results, ", "))
 			w.WriteHeader(http.StatusCreated)

@@ -1,0 +1,17 @@
+//go:build !released
+
+package main
+
+import (
+	"errors"
+	"time"
+
+	"github.com/onceward/onceward/idem"
+)
+
+// This file has what the release lacks, and released.go what stands in for it.
+
+// windowed has a window that ends soon after the lease.
+var windowed = idem.Config{CallWindow: 30 * time.Minute}
+
+func isRejected(err error) bool { return errors.Is(err, idem.ErrRejected) }
