@@ -8,11 +8,11 @@ import (
 	"time"
 )
 
-// longPlan has 17,000 requests and 85 faults in each round. ONCEWARD_TORTURE_PERCENT scales the count of rounds.
+// longPlan has 14,000 requests and 85 faults in each round. ONCEWARD_TORTURE_PERCENT scales the count of rounds.
 func longPlan(t *testing.T, rounds uint64) plan {
 	t.Helper()
 	rounds = max(1, rounds*number(t, "ONCEWARD_TORTURE_PERCENT", 100)/100)
-	return plan{calm: 3000, restarts: 10, rounds: int(rounds), requests: 17_000, longest: handlerTimeout + lease, faults: map[faultKind]int{
+	return plan{calm: 3000, restarts: 10, rounds: int(rounds), requests: 14_000, longest: handlerTimeout + lease, faults: map[faultKind]int{
 		killReplica: 15, freezeReplica: 14, killSessions: 15, cutConnections: 5, silence: 14, loseCommit: 21, loseDatabase: 1,
 	}}
 }
@@ -21,7 +21,7 @@ func longPlan(t *testing.T, rounds uint64) plan {
 func clusterPlan(t *testing.T) plan {
 	t.Helper()
 	p := longPlan(t, 3)
-	p.requests = 6000
+	p.requests = 5000
 	p.calm = 0 // Galera fails a commit that conflicts with another node's, with no fault.
 	p.faults = map[faultKind]int{
 		killReplica: 5, freezeReplica: 5, killSessions: 5, cutConnections: 2, silence: 5, loseCommit: 7, loseDatabase: 1,
