@@ -92,6 +92,10 @@ func pgxEngine(db storetest.Database, options ...pgstore.Option) storetest.Engin
 			_, err := tx.Exec(ctx, statement)
 			return err
 		},
+		QueryInt: func(ctx context.Context, tx pgx.Tx, query string) (n int64, err error) {
+			err = tx.QueryRow(ctx, query).Scan(&n)
+			return n, err
+		},
 		Commit:   func(ctx context.Context, tx pgx.Tx) error { return tx.Commit(ctx) },
 		Rollback: func(ctx context.Context, tx pgx.Tx) error { return tx.Rollback(ctx) },
 	}
