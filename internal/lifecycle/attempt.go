@@ -274,7 +274,7 @@ func (a *Attempt) settle(ending Ending, res Result) (row *backend.Row, err error
 	a.mu.Lock()
 	err = recall(a, outcome.Commit)
 	a.mu.Unlock()
-	a.tx.process.endIfKilled(&a.tx)
+	a.tx.process.settle(&a.tx, cause)
 	if err != nil {
 		facts.Ending, cause = Failed, handleError(err)
 		outcome = Settle(facts)

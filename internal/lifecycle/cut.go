@@ -22,6 +22,7 @@ type Process struct {
 	Reached func(Boundary) (kill bool)
 
 	killed atomic.Bool
+	cause  atomic.Pointer[error]
 	cancel context.CancelCauseFunc
 }
 
@@ -42,6 +43,14 @@ func (p *Process) Context(ctx context.Context) (context.Context, context.CancelF
 // Killed reports whether the process has died.
 func (p *Process) Killed() bool { return p != nil && p.killed.Load() }
 
+// Cause returns the first error that an attempt ended with, which its answer may hide.
+func (p *Process) Cause() error {
+	if cause := p.cause.Load(); cause != nil {
+		return *cause
+	}
+	return nil
+}
+
 // killed reports whether the attempt, which may be nil, is of a process that has died.
 func (a *Attempt) killed() bool { return a != nil && a.tx.process.Killed() }
 
@@ -49,6 +58,12 @@ func (p *Process) begin(t *transaction) {
 	if p != nil {
 		p.endIfKilled(t)
 		p.Began(t.engine, t.task)
+	}
+}
+
+func (p *Process) settle(t *transaction, cause error) {
+	if p.endIfKilled(t); p != nil && cause != nil {
+		p.cause.CompareAndSwap(nil, new(cause))
 	}
 }
 

@@ -72,3 +72,13 @@ func TestProgramsCompileInOnlyTheEngineTheyUse(t *testing.T) {
 		})
 	}
 }
+
+func TestOnlyPackagesForTestsLinkInTesting(t *testing.T) {
+	const format = `{{range .Deps}}{{if eq . "testing"}}{{$.ImportPath}}{{end}}{{end}}`
+	linking := slices.DeleteFunc(strings.Fields(checkout.run(t, "go", "list", "-f", format, "./...")), func(pkg string) bool {
+		return strings.HasPrefix(pkg, module+"/internal/testrig/")
+	})
+	if want := []string{module + "/idem/idemtest", module + "/idem/storetest"}; !slices.Equal(linking, want) {
+		t.Errorf("package testing is linked in by %v, want only %v", linking, want)
+	}
+}
