@@ -28,7 +28,7 @@ func (i inline) ExecContext(ctx context.Context, query string, args ...any) (sql
 	if err != nil {
 		return nil, err
 	}
-	defer statement.Close()
+	defer statement.Close() //nolint:errcheck // The write has its own result.
 	return statement.ExecContext(ctx, args...)
 }
 
