@@ -48,11 +48,9 @@ func (k storeKind) isMySQL() bool { return strings.HasPrefix(string(k), "mysql")
 // commits returns a matcher for the flights in which the store commits.
 func (k storeKind) commits() func(flight []byte) bool {
 	switch k {
-	case onPgx: // It binds a prepared statement, which pgx names by its hash.
+	case onPgx, onPostgresSQL: // Both bind a prepared statement, which pgx names by its hash.
 		sum := sha256.Sum256([]byte("commit"))
 		return wire.Contains(fmt.Sprintf("\x00stmtcache_%x\x00", sum[:24]))
-	case onPostgresSQL:
-		return wire.Contains("commit\x00")
 	case onConnector: // The statement that commits also follows each rollback, so pass over one for each.
 		rollback, end, owed := wire.Contains("\x03ROLLBACK"), wire.Contains("\x03SET autocommit = 1"), 1
 		return func(flight []byte) bool {
