@@ -2,6 +2,7 @@ package idem
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -83,6 +84,9 @@ type Config struct {
 
 	// Observer receives every event.
 	Observer observe.Observer
+	// Trace returns the trace context that a job keeps of the request that stages it, such as a W3C
+	// traceparent: up to 255 printable ASCII characters, or else it is dropped. See otelobserve.Trace.
+	Trace func(ctx context.Context) string
 	// Logger receives failures, and other events at the debug level. The default is [slog.Default].
 	Logger *slog.Logger
 }

@@ -5,17 +5,15 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/internal/keyheader"
 	"github.com/onceward/onceward/internal/lifecycle"
-	"github.com/onceward/onceward/internal/record"
 	"github.com/onceward/onceward/internal/resume"
 	"github.com/onceward/onceward/internal/setting"
 )
 
 // Stage adds a job to the running Step's transaction, or else to [Guard.Tx]. If
 // that commits, the janitor hands the job over at least once, with the id
-// returned here. The payload is not encrypted.
+// returned here. With Config.Keyring the payload is encrypted, so the janitor needs that too.
 func Stage(ctx context.Context, kind string, payload []byte) (id string, err error) {
 	err = lifecycle.Wish(ctx, func(e *lifecycle.Engine, _ *lifecycle.Wishes) error {
 		if err := keyheader.Check(kind); err != nil {
@@ -29,11 +27,7 @@ func Stage(ctx context.Context, kind string, payload []byte) (id string, err err
 	if err != nil {
 		return "", err
 	}
-	job := backend.Job{ID: record.NewJobID(), Kind: kind, Payload: payload}
-	if err := lifecycle.From(ctx).Write(func(ctx context.Context, hold backend.Hold) error { return hold.Stage(ctx, job) }); err != nil {
-		return "", err
-	}
-	return job.ID, nil
+	return lifecycle.Stage(ctx, lifecycle.From(ctx), kind, payload)
 }
 
 // SetTTL replaces Config.TTL for this request's response.

@@ -42,13 +42,14 @@ func New[Tx any](store Store[Tx], config Config) (*Guard[Tx], error) {
 	if err := config.complete(); err != nil {
 		return nil, fmt.Errorf("idem: %w", err)
 	}
-	c := config
+	c, shared := config, local.Of(store)
+	shared.Jobs.AddRing(c.Keyring)
 	return &Guard[Tx]{store: store, core: core{config, &lifecycle.Engine{
-		Keys: store, Local: local.Of(store), Events: report.Sink{Observer: c.Observer, Logger: c.Logger},
+		Keys: store, Local: shared, Events: report.Sink{Observer: c.Observer, Logger: c.Logger},
 		TTL: c.TTL, Wait: c.Wait, Lease: c.Lease, Timeout: c.Timeout, StoreTimeout: c.StoreTimeout, CallWindow: c.CallWindow,
 		MaxWaiters: c.MaxWaiters, MaxStoredBytes: c.MaxStoredBytes, MaxResponseBytes: c.MaxResponseBytes,
 		Detached: c.Detached, AtMostOnce: c.AtMostOnce, CustomKey: c.Key != nil,
-		FinalStatus: c.FinalStatus, Blobs: c.Blobs, Keyring: c.Keyring,
+		FinalStatus: c.FinalStatus, Blobs: c.Blobs, Keyring: c.Keyring, Trace: c.Trace,
 	}}}, nil
 }
 

@@ -16,6 +16,7 @@ import (
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/observe"
+	"github.com/onceward/onceward/internal/outbox"
 	"github.com/onceward/onceward/internal/report"
 )
 
@@ -65,7 +66,7 @@ func (j *Janitor) Run(ctx context.Context) {
 		loops.Go(func() { poll(ctx, j, j.store.DueKeys, j.claimKey) })
 	}
 	if j.config.Deliver != nil {
-		loops.Go(func() { poll(ctx, j, j.store.DueJobs, j.claimJob) })
+		loops.Go(func() { poll(outbox.TakingAll(ctx), j, j.store.DueJobs, j.claimJob) })
 	}
 }
 

@@ -40,8 +40,12 @@ func (j *Janitor) deliver(ctx context.Context, job backend.Job) {
 	began := time.Now()
 	limited, cancel := context.WithTimeout(ctx, j.config.DeliverTimeout)
 	defer cancel()
-	var err error
-	if at := shielded(func() { err = j.config.Deliver(limited, Job{job.ID, job.Kind, job.Payload, job.Attempts}) }); at != "" {
+	payload, err := record.OpenJob(j.config.Keyring, &job)
+	if at := shielded(func() {
+		if err == nil {
+			err = j.config.Deliver(limited, Job{job.ID, job.Kind, payload, job.Attempts})
+		}
+	}); at != "" {
 		err = errors.New("Config.Deliver panicked in " + at)
 	}
 

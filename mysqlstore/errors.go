@@ -14,8 +14,11 @@ const (
 	recordChanged      = 1020
 	nullColumn         = 1048
 	unknownColumn      = 1054
+	duplicateColumn    = 1060
 	duplicateKey       = 1062
+	nothingToDrop      = 1091
 	unknownTable       = 1146
+	lockTimeout        = 1205
 	deadlock           = 1213
 	wrongValue         = 1231
 	forbiddenByOption  = 1290
@@ -50,6 +53,12 @@ func readOnly(err error) bool {
 func missingTable(err error) bool {
 	n := number(err)
 	return n == unknownTable || n == unknownColumn
+}
+
+// repeatedDDL reports whether an ALTER TABLE had been carried out already. MySQL has no IF NOT EXISTS for a column.
+func repeatedDDL(err error) bool {
+	n := number(err)
+	return n == duplicateColumn || n == nothingToDrop
 }
 
 func explain(err error) error {

@@ -93,7 +93,7 @@ func deleteRows(ctx context.Context, tx *sql.Tx, rows []gen.LockExpiredRow) erro
 		list = fmt.Appendf(list, `,["%x","%x"]`, r.Scope, r.Key)
 	}
 	// Only hex digits are added.
-	_, err := tx.ExecContext(ctx, "/*M! SET STATEMENT sql_safe_updates = 0 FOR */ "+
+	_, err := tx.ExecContext(ctx, unsafely+
 		"DELETE k FROM JSON_TABLE(_utf8mb4'["+string(list[1:])+"]', '$[*]' COLUMNS ("+
 		"scope VARCHAR(510) CHARACTER SET ascii PATH '$[0]', id VARCHAR(576) CHARACTER SET ascii PATH '$[1]')) AS e "+
 		"STRAIGHT_JOIN idempotency_keys k FORCE INDEX (PRIMARY) ON k.scope = UNHEX(e.scope) AND k.`key` = UNHEX(e.id)")
@@ -106,24 +106,22 @@ func (s *Store) DueKeys(ctx context.Context, limit int) ([]backend.ID, error) {
 	return sqlstore.IDs(rows), err
 }
 
-// DueJobs implements [backend.Outbox].
-func (s *Store) DueJobs(ctx context.Context, limit int) ([]backend.Job, error) {
-	rows, err := query(ctx, s, (*gen.Queries).DueJobs, atMost(limit))
-	return sqlstore.DueJobs(rows), err
-}
-
-// UpdateJob implements [backend.Outbox].
-func (s *Store) UpdateJob(ctx context.Context, attempts int, job backend.Job) error {
-	return sqlstore.Fenced(query(ctx, s, (*gen.Queries).UpdateJob, gen.UpdateJobParams{
-		ID: job.ID, ReadAttempts: int64(attempts), Attempts: int64(job.Attempts),
-		LastError: job.LastError, NextAttempt: sqlstore.Micros(job.NextAttempt),
-	}))
-}
-
-// DeleteJob implements [backend.Outbox].
-func (s *Store) DeleteJob(ctx context.Context, id string) error {
-	_, err := query(ctx, s, (*gen.Queries).DeleteJob, id)
-	return err
+// ClaimKeys implements [backend.KeyClaimer].
+func (s *Store) ClaimKeys(ctx context.Context, limit int, postpone time.Duration) ([]backend.DueKey, error) {
+	var rows []gen.LockDueKeysRow
+	err := s.readCommitted(ctx, func(tx *sql.Tx) (err error) {
+		rows, err = queries(tx).LockDueKeys(ctx, atMost(limit))
+		for _, r := range rows {
+			if err == nil {
+				err = queries(tx).PostponeKey(ctx, gen.PostponeKeyParams{Scope: r.Scope, ID: r.Key, Postpone: postpone.Microseconds()})
+			}
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return sqlstore.DueKeys(rows), nil
 }
 
 // ListKeys implements [backend.Inspector].
@@ -133,14 +131,6 @@ func (s *Store) ListKeys(ctx context.Context, f backend.KeyFilter) ([]backend.ID
 		AnyScope: flag(f.Scope == ""), Scope: f.Scope, AnyState: flag(f.State == ""), State: string(f.State),
 	})
 	return sqlstore.IDs(rows), err
-}
-
-// ListJobs implements [backend.Inspector].
-func (s *Store) ListJobs(ctx context.Context, f backend.JobFilter) ([]backend.Job, error) {
-	rows, err := query(ctx, s, (*gen.Queries).ListJobs, gen.ListJobsParams{
-		AfterID: f.After, AnyID: flag(f.ID == ""), ID: f.ID, DeadOnly: flag(f.DeadOnly), Limit: atMost(f.Limit),
-	})
-	return sqlstore.ListedJobs(rows), err
 }
 
 // Count implements [backend.Inspector].

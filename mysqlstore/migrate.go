@@ -30,19 +30,25 @@ func (s *Store) SchemaVersion(ctx context.Context) (current, latest int64, err e
 }
 
 func (s *Store) migrator() sqlstore.Migrator {
-	return sqlstore.Migrator{Dialect: goose.DialectMySQL, DB: s.db, Files: migrations.MySQL(), Missing: missingTable, Table: migrations.Table}
+	return sqlstore.Migrator{Dialect: goose.DialectMySQL, DB: s.db, Files: migrations.MySQL(), Missing: missingTable, Table: migrations.Table, Repeated: repeatedDDL}
 }
 
 func (s *Store) migrate(ctx context.Context, target int64) error {
 	server, err := s.checkServer(ctx)
 	if err == nil {
 		lock := lockName(server.database, backend.ID{}) // No key is empty.
-		err = sqlstore.Poll(ctx, func() (bool, error) { return s.tryMigrate(ctx, lock, target) })
+		err = sqlstore.Poll(ctx, func() (bool, error) {
+			done, err := s.tryMigrate(ctx, lock, target)
+			if number(err) == lockTimeout {
+				return false, sqlstore.Yield(ctx, err)
+			}
+			return done, err
+		})
 	}
 	if err != nil {
 		return fmt.Errorf("mysqlstore: migrate: %w", err)
 	}
-	return nil
+	return s.probeJobs(ctx)
 }
 
 func (s *Store) tryMigrate(ctx context.Context, lock string, target int64) (done bool, err error) {

@@ -29,6 +29,8 @@ type Store struct {
 	settings
 	db     *sql.DB
 	server atomic.Pointer[server]
+	// fullJobs says that migration 2 has been applied.
+	fullJobs atomic.Bool
 }
 
 type settings struct{ isolation sql.IsolationLevel }
@@ -100,10 +102,13 @@ func (s *Store) Check(ctx context.Context) error {
 			err = fmt.Errorf("the table %s uses %s, which is not transactional as InnoDB is; use ALTER TABLE ... ENGINE = InnoDB", table, engine)
 		}
 	}
-	if err == nil {
+	if err != nil {
+		return explain(err)
+	}
+	if err = s.probeJobs(ctx); err == nil {
 		s.server.Store(found)
 	}
-	return explain(err)
+	return err
 }
 
 // checkServer is the part of Check that needs no table.

@@ -163,8 +163,8 @@ func (s *session) Mark(ctx context.Context, tx *sql.Tx, version, next int64) err
 	}))
 }
 
-func (*session) Stage(ctx context.Context, tx *sql.Tx, job backend.Job) error {
-	return queries(tx).StageJob(ctx, gen.StageJobParams{ID: job.ID, Kind: job.Kind, Payload: job.Payload})
+func (s *session) Stage(ctx context.Context, tx *sql.Tx, job backend.Job) error {
+	return s.store.stage(ctx, queries(tx), job)
 }
 
 // Lost finds the transaction that Galera aborted for a winner on another node.

@@ -46,29 +46,10 @@ func (b *base) DueKeys(ctx context.Context, limit int) ([]backend.ID, error) {
 	return sqlstore.IDs(rows), err
 }
 
-// DueJobs implements [backend.Outbox].
-func (b *base) DueJobs(ctx context.Context, limit int) ([]backend.Job, error) {
-	rows, err := query(ctx, b, (*gen.Queries).DueJobs, limit)
-	return sqlstore.Map(rows, toJob), err
-}
-
-func toJob(r gen.DueJobsRow) backend.Job {
-	return backend.Job{
-		ID: r.ID, Kind: r.Kind, Payload: r.Payload, Attempts: r.Attempts, LastError: r.LastError,
-		NextAttempt: backend.Until(r.ReadAt.Time, r.NextAttemptAt.Time), CreatedAt: r.CreatedAt.Time,
-	}
-}
-
-// UpdateJob implements [backend.Outbox].
-func (b *base) UpdateJob(ctx context.Context, attempts int, job backend.Job) error {
-	return sqlstore.Fenced(query(ctx, b, (*gen.Queries).UpdateJob, gen.UpdateJobParams{
-		ID: job.ID, ReadAttempts: attempts, Attempts: job.Attempts, LastError: job.LastError, NextAttempt: interval(job.NextAttempt),
-	}))
-}
-
-// DeleteJob implements [backend.Outbox].
-func (b *base) DeleteJob(ctx context.Context, id string) error {
-	return b.alone(ctx, func(q *gen.Queries) error { return q.DeleteJob(ctx, id) })
+// ClaimKeys implements [backend.KeyClaimer].
+func (b *base) ClaimKeys(ctx context.Context, limit int, postpone time.Duration) ([]backend.DueKey, error) {
+	rows, err := query(ctx, b, (*gen.Queries).ClaimKeys, gen.ClaimKeysParams{Batch: limit, Postpone: interval(postpone)})
+	return sqlstore.DueKeys(rows), err
 }
 
 // ListKeys implements [backend.Inspector].
@@ -77,12 +58,6 @@ func (b *base) ListKeys(ctx context.Context, f backend.KeyFilter) ([]backend.ID,
 		AfterScope: f.After.Scope, AfterKey: f.After.Key, Scope: f.Scope, State: string(f.State), Page: f.Limit,
 	})
 	return sqlstore.IDs(rows), err
-}
-
-// ListJobs implements [backend.Inspector].
-func (b *base) ListJobs(ctx context.Context, f backend.JobFilter) ([]backend.Job, error) {
-	rows, err := query(ctx, b, (*gen.Queries).ListJobs, gen.ListJobsParams{AfterID: f.After, ID: f.ID, DeadOnly: f.DeadOnly, Page: f.Limit})
-	return sqlstore.Map(rows, func(r gen.ListJobsRow) backend.Job { return toJob(gen.DueJobsRow(r)) }), err
 }
 
 // Count implements [backend.Inspector].

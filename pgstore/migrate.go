@@ -60,13 +60,19 @@ func (b *base) migrate(ctx context.Context, target int64) error {
 				}
 				return b.withMigrator(func(m sqlstore.Migrator) error { return m.Migrate(ctx, target) })
 			})
+			if code(err) == lockTimeout {
+				return false, sqlstore.Yield(ctx, err)
+			}
 			return done, err
 		})
 	}
 	if err != nil {
 		return fmt.Errorf("pgstore: migrate: %w", err)
 	}
-	return nil
+	if target == 0 {
+		return nil
+	}
+	return b.probeJobs(ctx)
 }
 
 // createSchema looks first, as IF NOT EXISTS would still need the right to create one.

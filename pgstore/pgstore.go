@@ -75,6 +75,8 @@ type base struct {
 	defaultLevel atomic.Int32
 	// snapshot says that transactions may see the database as of their first statement.
 	snapshot atomic.Bool
+	// fullJobs says that migration 2 has been applied.
+	fullJobs atomic.Bool
 }
 
 // server is what the first use learns.
@@ -121,6 +123,9 @@ func (b *base) Check(ctx context.Context) error {
 		s.checkMs = "0"
 	} else if err != nil {
 		return explain(err)
+	}
+	if err := b.probeJobs(ctx); err != nil {
+		return err
 	}
 	b.server.Store(s)
 	return nil

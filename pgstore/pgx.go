@@ -98,7 +98,7 @@ type hold struct {
 
 func (h *hold) Stage(ctx context.Context, job backend.Job) error {
 	h.shared = true
-	return explain(stage(ctx, h.store.queries(&h.tx), job))
+	return explain(h.store.stage(ctx, h.store.queries(&h.tx), job))
 }
 
 func (h *hold) Commit(ctx context.Context, row *backend.Row) error {

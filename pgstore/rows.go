@@ -154,10 +154,6 @@ func asReplace(p gen.UpdateKeyParams) gen.ReplaceKeyParams {
 	}
 }
 
-func stage(ctx context.Context, q *gen.Queries, job backend.Job) error {
-	return q.StageJob(ctx, gen.StageJobParams{ID: job.ID, Kind: job.Kind, Payload: job.Payload})
-}
-
 func interval(d time.Duration) pgtype.Interval {
 	return pgtype.Interval{Microseconds: d.Microseconds(), Valid: d != 0}
 }

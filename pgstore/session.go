@@ -111,7 +111,7 @@ func (s *session) Mark(ctx context.Context, tx *sql.Tx, version, next int64) err
 }
 
 func (s *session) Stage(ctx context.Context, tx *sql.Tx, job backend.Job) error {
-	return stage(ctx, s.queries(tx), job)
+	return s.store.stage(ctx, s.queries(tx), job)
 }
 
 // A failed transaction keeps its claim until the rollback, so no other request can have won.

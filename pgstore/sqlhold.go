@@ -105,7 +105,7 @@ func (h *sqlHold) Stage(ctx context.Context, job backend.Job) error {
 		if h.status() == txIdle {
 			return backend.ErrTxEnded // The job would commit by itself.
 		}
-		return explain(stage(ctx, h.store.queries(h.conn), job))
+		return explain(h.store.stage(ctx, h.store.queries(h.conn), job))
 	})
 }
 

@@ -45,24 +45,14 @@ func (s *Store) DueKeys(ctx context.Context, limit int) ([]backend.ID, error) {
 	return sqlstore.IDs(rows), err
 }
 
-// DueJobs implements [backend.Outbox].
-func (s *Store) DueJobs(ctx context.Context, limit int) ([]backend.Job, error) {
-	rows, err := query(ctx, s, s.reading, (*gen.Queries).DueJobs, int64(limit))
-	return sqlstore.DueJobs(rows), err
-}
-
-// UpdateJob implements [backend.Outbox].
-func (s *Store) UpdateJob(ctx context.Context, attempts int, job backend.Job) error {
-	return sqlstore.Fenced(query(ctx, s, s.writing, (*gen.Queries).UpdateJob, gen.UpdateJobParams{
-		ID: job.ID, ReadAttempts: int64(attempts), Attempts: int64(job.Attempts),
-		LastError: job.LastError, NextAttempt: sqlstore.Micros(job.NextAttempt),
-	}))
-}
-
-// DeleteJob implements [backend.Outbox].
-func (s *Store) DeleteJob(ctx context.Context, id string) error {
-	_, err := query(ctx, s, s.writing, (*gen.Queries).DeleteJob, id)
-	return err
+// ClaimKeys implements [backend.KeyClaimer].
+func (s *Store) ClaimKeys(ctx context.Context, limit int, postpone time.Duration) ([]backend.DueKey, error) {
+	// An idle janitor does not queue for the one write transaction.
+	if due, err := s.DueKeys(ctx, 1); err != nil || len(due) == 0 {
+		return nil, err
+	}
+	rows, err := query(ctx, s, s.writing, (*gen.Queries).ClaimKeys, gen.ClaimKeysParams{Batch: int64(limit), Postpone: postpone.Microseconds()})
+	return sqlstore.DueKeys(rows), err
 }
 
 // ListKeys implements [backend.Inspector].
@@ -71,14 +61,6 @@ func (s *Store) ListKeys(ctx context.Context, f backend.KeyFilter) ([]backend.ID
 		AfterScope: f.After.Scope, AfterKey: f.After.Key, Scope: f.Scope, State: string(f.State), Page: int64(f.Limit),
 	})
 	return sqlstore.IDs(rows), err
-}
-
-// ListJobs implements [backend.Inspector].
-func (s *Store) ListJobs(ctx context.Context, f backend.JobFilter) ([]backend.Job, error) {
-	rows, err := query(ctx, s, s.reading, (*gen.Queries).ListJobs, gen.ListJobsParams{
-		AfterID: f.After, ID: f.ID, DeadOnly: f.DeadOnly, Page: int64(f.Limit),
-	})
-	return sqlstore.ListedJobs(rows), err
 }
 
 // Count implements [backend.Inspector].

@@ -52,10 +52,11 @@ func (s *Store) migrate(ctx context.Context, target int64) error {
 		raced := 0
 		err = sqlstore.Poll(ctx, func() (bool, error) {
 			err := s.migrator().Migrate(ctx, target)
-			if says(err, "already exists") {
+			lost := says(err, "already exists") || says(err, "duplicate column")
+			if lost {
 				raced++
 			}
-			if busy(err) || says(err, "already exists") && raced < 4 {
+			if busy(err) || lost && raced < 4 {
 				return false, nil
 			}
 			return true, err
@@ -66,7 +67,7 @@ func (s *Store) migrate(ctx context.Context, target int64) error {
 	} else if err != nil {
 		return fmt.Errorf("sqlitestore: migrate: %w", err)
 	}
-	return nil
+	return s.probeJobs(ctx)
 }
 
 // checkShared finds a pool whose connections each have a database of their own.

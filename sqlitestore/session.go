@@ -149,21 +149,8 @@ func (s *session) Mark(ctx context.Context, tx *sql.Tx, version, next int64) err
 	}))
 }
 
-// The handler may still need last_insert_rowid(), which only an insert can set. So a job takes
-// that very rowid, from any job that has it. These are not sqlc's, which knows no rowid.
-const (
-	freeRowid = "UPDATE idempotency_jobs SET rowid = random() WHERE rowid = last_insert_rowid()"
-	stageJob  = `INSERT INTO idempotency_jobs (rowid, id, kind, payload, created_at, next_attempt_at)
-VALUES (last_insert_rowid(), ?, ?, ?, CAST(unixepoch('subsec') * 1e6 AS INTEGER), CAST(unixepoch('subsec') * 1e6 AS INTEGER))`
-)
-
-func (*session) Stage(ctx context.Context, tx *sql.Tx, job backend.Job) error {
-	ctx = context.WithoutCancel(ctx)
-	if _, err := tx.ExecContext(ctx, freeRowid); err != nil {
-		return err
-	}
-	_, err := tx.ExecContext(ctx, stageJob, job.ID, job.Kind, job.Payload)
-	return err
+func (s *session) Stage(ctx context.Context, tx *sql.Tx, job backend.Job) error {
+	return s.store.stage(context.WithoutCancel(ctx), tx, job)
 }
 
 // Nobody else can undo the one writer's transaction.

@@ -33,6 +33,8 @@ type Store struct {
 	locks   keyLocks
 	// writer queues this process's writers, who would otherwise poll in SQLite's busy handler.
 	writer chan struct{}
+	// fullJobs says that migration 2 has been applied.
+	fullJobs atomic.Bool
 }
 
 type settings struct{ noHooks bool }
@@ -75,8 +77,11 @@ func (s *Store) Check(ctx context.Context) error {
 			return gen.New(conn).TakeWriteLock(ctx)
 		})
 	}
+	if err = explain(err); err == nil {
+		err = s.probeJobs(ctx)
+	}
 	s.checked.Store(err == nil)
-	return explain(err)
+	return err
 }
 
 // UnsafeSettings names the settings under which a crash can lose a commit that was seen.

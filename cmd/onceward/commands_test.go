@@ -85,7 +85,7 @@ func TestASchemaKeepsThePostgresTablesApart(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, engines["postgres"](t))
 	r.expect(exitOK, "up to date", "-schema", "Odd Name", "migrate", "up")
-	r.expect(exitOK, "version 1 of 1", "doctor", "-schema", "Odd Name")
+	r.expect(exitOK, "version 2 of 2", "doctor", "-schema", "Odd Name")
 	r.wantHealthy("-schema", "Odd Name")
 	r.expect(exitFailed, "migrate up", "doctor")
 	r.expect(exitFailed, "use -schema", "stats")

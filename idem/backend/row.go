@@ -109,4 +109,18 @@ type Job struct {
 	// NextAttempt is a distance from the database's clock, as in Row. A dead job has none.
 	NextAttempt time.Duration
 	CreatedAt   time.Time
+
+	// Only a [Queue] need keep the rest.
+
+	// Scope and Key are those of the request that staged the job, if it had a key.
+	Scope, Key string
+	// Trace is that request's trace context: text of up to 255 bytes.
+	Trace string
+	// SealedWith names the key that encrypts Payload.
+	SealedWith string
+	// After is the id of the job that must be delivered first. That one was staged earlier in the
+	// same transaction, and has no other successor. Until its delivery clears After, this job has no next attempt.
+	After string
+	// Next is the id of the job whose After is this one. It is set by reads and ignored by writes.
+	Next string
 }

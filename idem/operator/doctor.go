@@ -137,7 +137,7 @@ func judgeSchema(current, latest int64, unfit error) Finding {
 	case current == 0:
 		return Finding{CheckSchema, Warn, "no version is recorded, as when another tool applies the migrations"}
 	default:
-		return Finding{CheckSchema, Fail, version + "; run `onceward migrate up`"}
+		return Finding{CheckSchema, Warn, version + "; run `onceward migrate up`, without which jobs are slower, not encrypted, and cannot undo"}
 	}
 }
 

@@ -77,7 +77,7 @@ func Run[Tx any](t *testing.T, engine Engine[Tx]) {
 	t.Helper()
 	groups := []cases{
 		contractCases, httpCases, outcomeCases, raceCases, stepCases, leaseCases, crashCases, waitCases,
-		doCases, secretCases, sweepCases, completerCases, jobCases, modelCases,
+		doCases, secretCases, sweepCases, completerCases, jobCases, queueCases, modelCases,
 		nestingCases, knownCases, refusalCases, shutdownCases, resultCases,
 	}
 	if engine.Reroute != nil {

@@ -34,6 +34,7 @@ type Engine struct {
 	FinalStatus                                         func(status int) bool
 	Blobs                                               blob.Store
 	Keyring                                             *keyring.Ring
+	Trace                                               func(context.Context) string
 
 	waiters        atomic.Int64
 	replays        local.Replays

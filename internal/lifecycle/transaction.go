@@ -31,6 +31,8 @@ type transaction struct {
 	hold backend.Hold
 	// lent says that the handler has had hold.
 	lent bool
+	// staged says that hold may have jobs in it.
+	staged bool
 	// onEnd holds what bound handles must do before hold ends.
 	onEnd []func(commit bool) error
 }
@@ -102,6 +104,10 @@ func (t *transaction) write(version int64, row *backend.Row) (err error) {
 	}
 	if err != nil {
 		return err
+	}
+	if t.staged {
+		t.staged = false
+		t.engine.Local.Jobs.Committed()
 	}
 	if t.row = (backend.Row{}); row != nil {
 		t.row = *row

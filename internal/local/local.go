@@ -17,6 +17,8 @@ func (s *Slot) localSlot() *Slot { return s }
 
 // State belongs to one store.
 type State struct {
+	Jobs Jobs
+
 	seed     maphash.Seed
 	finished *[1 << 16]atomic.Uint64
 

@@ -42,11 +42,7 @@ func eachSecret(ring *keyring.Ring, row *backend.Row, f func(aead cipher.AEAD, v
 	if err != nil {
 		return err
 	}
-	block, err := aes.NewCipher(key)
-	if err != nil {
-		return err
-	}
-	aead, err := cipher.NewGCMWithRandomNonce(block)
+	aead, err := newGCM(key)
 	if err != nil {
 		return err
 	}
@@ -71,6 +67,14 @@ func eachSecret(ring *keyring.Ring, row *backend.Row, f func(aead cipher.AEAD, v
 		}
 	}
 	return nil
+}
+
+func newGCM(key []byte) (cipher.AEAD, error) {
+	block, err := aes.NewCipher(key)
+	if err != nil {
+		return nil, err
+	}
+	return cipher.NewGCMWithRandomNonce(block)
 }
 
 // subkey gives each use of each key its own cipher key. That binds a value to

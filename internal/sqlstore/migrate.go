@@ -25,6 +25,9 @@ type Migrator struct {
 	Table   string
 	// Missing says whether an error is for want of a table.
 	Missing func(error) bool
+	// Repeated, if set, says whether an error is from a migration's last statement, which had been carried
+	// out already. Where DDL commits at once, a crash can come between that and the version's row.
+	Repeated func(error) bool
 }
 
 // versionTable finds the table by reading it. goose's own look in the catalog
@@ -59,6 +62,27 @@ func (m Migrator) provider() (*goose.Provider, error) {
 // Migrate goes up or down to a version. Latest never goes down, so an old
 // replica leaves a newer schema alone.
 func (m Migrator) Migrate(ctx context.Context, target int64) error {
+	for {
+		err := m.migrate(ctx, target)
+		partial, ok := errors.AsType[*goose.PartialError](err)
+		if !ok || m.Repeated == nil || !m.Repeated(partial.Err) {
+			return err
+		}
+		versions, err := database.NewStore(m.Dialect, m.Table)
+		switch version := partial.Failed.Source.Version; {
+		case err != nil:
+		case partial.Failed.Direction == "up":
+			err = versions.Insert(ctx, m.DB, database.InsertRequest{Version: version})
+		default:
+			err = versions.Delete(ctx, m.DB, version)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (m Migrator) migrate(ctx context.Context, target int64) error {
 	p, err := m.provider()
 	if err != nil {
 		return err
@@ -120,5 +144,15 @@ func Poll(ctx context.Context, try func() (done bool, err error)) error {
 		case <-ctx.Done():
 			return fmt.Errorf("wait for another process's lock: %w", context.Cause(ctx))
 		}
+	}
+}
+
+// Yield lets the requests that queued up during a migration's wait for a table go first. It returns an error if ctx ends.
+func Yield(ctx context.Context, gaveUp error) error {
+	select {
+	case <-time.After(time.Second):
+		return nil
+	case <-ctx.Done():
+		return fmt.Errorf("a long transaction is using the table: %w", errors.Join(gaveUp, context.Cause(ctx)))
 	}
 }

@@ -68,22 +68,13 @@ func Since1970(t time.Time) int64 { return max(t.UnixMicro(), 0) }
 type (
 	idRow = struct{ Scope, Key string }
 
+	dueKey = struct {
+		Scope, Key string
+		Version    int64
+	}
 	expiredRow = struct {
 		Scope, Key, ResponseBlob string
 		CreatedAt                int64
-	}
-	listedJob = struct {
-		ReadAt, CreatedAt, NextAttemptAt int64
-		ID, Kind                         string
-		Attempts                         int64
-		LastError                        string
-	}
-	dueJob = struct {
-		ReadAt, CreatedAt, NextAttemptAt int64
-		ID, Kind                         string
-		Attempts                         int64
-		LastError                        string
-		Payload                          []byte
 	}
 	keyCount = struct {
 		State               string
@@ -106,6 +97,14 @@ func IDs[R ~idRow](rows []R) []backend.ID {
 	return Map(rows, func(r R) backend.ID { return backend.ID(r) })
 }
 
+// DueKeys maps claimed keys.
+func DueKeys[R ~dueKey](rows []R) []backend.DueKey {
+	return Map(rows, func(row R) backend.DueKey {
+		r := dueKey(row)
+		return backend.DueKey{ID: backend.ID{Scope: r.Scope, Key: r.Key}, Version: r.Version}
+	})
+}
+
 // Deleted sums up a batch of expired rows.
 func Deleted[R ~expiredRow](rows []R) (d backend.Deleted) {
 	for _, row := range rows {
@@ -126,26 +125,6 @@ func AddDeleted(d *backend.Deleted, id backend.ID, blob string, created time.Tim
 			d.Blobs = map[backend.ID]string{}
 		}
 		d.Blobs[id] = blob
-	}
-}
-
-// DueJobs maps jobs with their payloads.
-func DueJobs[R ~dueJob](rows []R) []backend.Job {
-	return Map(rows, func(r R) backend.Job { return job(dueJob(r)) })
-}
-
-// ListedJobs maps jobs without their payloads.
-func ListedJobs[R ~listedJob](rows []R) []backend.Job {
-	return Map(rows, func(row R) backend.Job {
-		r := listedJob(row)
-		return job(dueJob{r.ReadAt, r.CreatedAt, r.NextAttemptAt, r.ID, r.Kind, r.Attempts, r.LastError, nil})
-	})
-}
-
-func job(r dueJob) backend.Job {
-	return backend.Job{
-		ID: r.ID, Kind: r.Kind, Payload: r.Payload, Attempts: int(r.Attempts), LastError: r.LastError,
-		NextAttempt: backend.Until(micros(r.ReadAt), micros(r.NextAttemptAt)), CreatedAt: micros(r.CreatedAt),
 	}
 }
 

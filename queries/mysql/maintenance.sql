@@ -26,44 +26,12 @@ WHERE retention_ms = 0 AND next_attempt_at <= UTC_TIMESTAMP(6)
 ORDER BY next_attempt_at
 LIMIT ?;
 
--- name: DueJobs :many
--- Only a hint: the janitor claims each job with UpdateJob.
-SELECT CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)), 0) AS SIGNED) AS read_at,
-       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', j.created_at), 0) AS SIGNED) AS created_at,
-       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', j.next_attempt_at), 0) AS SIGNED) AS next_attempt_at,
-       id, kind, attempts, last_error, payload
-FROM idempotency_jobs j
-WHERE j.next_attempt_at <= UTC_TIMESTAMP(6)
-ORDER BY j.next_attempt_at
-LIMIT ?;
-
--- name: UpdateJob :execrows
--- A claim raises the count of attempts, so one of two janitors matches nothing.
-UPDATE idempotency_jobs
-SET attempts = sqlc.arg(attempts), last_error = sqlc.arg(last_error),
-    next_attempt_at = UTC_TIMESTAMP(6) + INTERVAL sqlc.narg(next_attempt) MICROSECOND
-WHERE id = sqlc.arg(id) AND attempts = sqlc.arg(read_attempts);
-
--- name: DeleteJob :execrows
-DELETE FROM idempotency_jobs WHERE id = sqlc.arg(id);
-
 -- name: ListKeys :many
 SELECT scope, `key` FROM idempotency_keys
 WHERE (scope > sqlc.arg(after_scope) OR (scope = sqlc.arg(after_scope) AND `key` > sqlc.arg(after_key)))
   AND (CAST(sqlc.arg(any_scope) AS SIGNED) = 1 OR scope = sqlc.arg(scope))
   AND (CAST(sqlc.arg(any_state) AS SIGNED) = 1 OR state = sqlc.arg(state))
 ORDER BY scope, `key`
-LIMIT ?;
-
--- name: ListJobs :many
-SELECT CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)), 0) AS SIGNED) AS read_at,
-       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', j.created_at), 0) AS SIGNED) AS created_at,
-       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', j.next_attempt_at), 0) AS SIGNED) AS next_attempt_at,
-       id, kind, attempts, last_error
-FROM idempotency_jobs j
-WHERE id > sqlc.arg(after_id) AND (CAST(sqlc.arg(any_id) AS SIGNED) = 1 OR id = sqlc.arg(id))
-  AND (CAST(sqlc.arg(dead_only) AS SIGNED) = 0 OR j.next_attempt_at IS NULL)
-ORDER BY id
 LIMIT ?;
 
 -- name: CountKeys :many
@@ -74,7 +42,14 @@ SELECT state, COUNT(*) AS total,
 FROM idempotency_keys
 GROUP BY state;
 
--- name: CountJobs :one
-SELECT COUNT(*) AS total, COUNT(CASE WHEN next_attempt_at <= UTC_TIMESTAMP(6) THEN 1 END) AS due,
-       COUNT(CASE WHEN next_attempt_at IS NULL THEN 1 END) AS dead
-FROM idempotency_jobs;
+-- name: LockDueKeys :many
+SELECT scope, `key`, version FROM idempotency_keys FORCE INDEX (idempotency_keys_created_at)
+WHERE retention_ms = 0 AND next_attempt_at <= UTC_TIMESTAMP(6)
+  AND (lease_until IS NULL OR lease_until <= UTC_TIMESTAMP(6))
+ORDER BY next_attempt_at
+LIMIT ?
+FOR UPDATE SKIP LOCKED;
+
+-- name: PostponeKey :exec
+UPDATE idempotency_keys SET next_attempt_at = UTC_TIMESTAMP(6) + INTERVAL sqlc.arg(postpone) MICROSECOND
+WHERE scope = sqlc.arg(scope) AND `key` = sqlc.arg(id);

@@ -31,35 +31,11 @@ WHERE next_attempt_at <= now() AND (lease_until IS NULL OR lease_until <= now())
 ORDER BY next_attempt_at
 LIMIT sqlc.arg(batch)::integer;
 
--- name: DueJobs :many
--- Only a hint: the janitor claims each job with UpdateJob.
-SELECT now()::timestamptz AS read_at, id, kind, attempts, last_error, created_at, next_attempt_at, payload
-FROM idempotency_jobs
-WHERE next_attempt_at <= now()
-ORDER BY next_attempt_at
-LIMIT sqlc.arg(batch)::integer;
-
--- name: UpdateJob :execrows
--- A claim raises the count of attempts, so one of two janitors matches nothing.
-UPDATE idempotency_jobs
-SET attempts = sqlc.arg(attempts), last_error = sqlc.arg(last_error), next_attempt_at = clock_timestamp() + sqlc.narg(next_attempt)::interval
-WHERE id = sqlc.arg(id) AND attempts = sqlc.arg(read_attempts);
-
--- name: DeleteJob :exec
-DELETE FROM idempotency_jobs WHERE id = sqlc.arg(id);
-
 -- name: ListKeys :many
 SELECT scope, key FROM idempotency_keys
 WHERE (scope, key) > (sqlc.arg(after_scope)::text, sqlc.arg(after_key)::text)
   AND (sqlc.arg(scope)::text = '' OR scope = sqlc.arg(scope)::text) AND (sqlc.arg(state)::text = '' OR state = sqlc.arg(state)::text)
 ORDER BY scope, key
-LIMIT sqlc.arg(page)::integer;
-
--- name: ListJobs :many
-SELECT now()::timestamptz AS read_at, id, kind, attempts, last_error, created_at, next_attempt_at, NULL::bytea AS payload
-FROM idempotency_jobs
-WHERE id > sqlc.arg(after_id) AND (sqlc.arg(id)::text = '' OR id = sqlc.arg(id)::text) AND (NOT sqlc.arg(dead_only)::boolean OR next_attempt_at IS NULL)
-ORDER BY id
 LIMIT sqlc.arg(page)::integer;
 
 -- name: CountKeys :many
@@ -68,7 +44,13 @@ SELECT state, count(*) AS total, count(*) FILTER (WHERE state = 'finished' AND e
 FROM idempotency_keys
 GROUP BY state;
 
--- name: CountJobs :one
-SELECT count(*) AS total, count(*) FILTER (WHERE next_attempt_at <= now()) AS due,
-       count(*) FILTER (WHERE next_attempt_at IS NULL) AS dead
-FROM idempotency_jobs;
+-- name: ClaimKeys :many
+WITH due AS MATERIALIZED (
+    SELECT d.scope, d.key FROM idempotency_keys d
+    WHERE d.next_attempt_at <= now() AND (d.lease_until IS NULL OR d.lease_until <= now())
+    ORDER BY d.next_attempt_at
+    LIMIT sqlc.arg(batch)::integer
+    FOR UPDATE SKIP LOCKED)
+UPDATE idempotency_keys k SET next_attempt_at = now() + sqlc.arg(postpone)::interval
+FROM due WHERE k.scope = due.scope AND k.key = due.key
+RETURNING k.scope, k.key, k.version;

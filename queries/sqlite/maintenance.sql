@@ -24,39 +24,11 @@ WHERE next_attempt_at <= CAST(unixepoch('subsec') * 1e6 AS INTEGER)
 ORDER BY next_attempt_at
 LIMIT @batch;
 
--- name: DueJobs :many
--- Only a hint: the janitor claims each job with UpdateJob.
-SELECT CAST(unixepoch('subsec') * 1e6 AS INTEGER) AS read_at, created_at,
-       CAST(COALESCE(j.next_attempt_at, 0) AS INTEGER) AS next_attempt_at, id, kind, attempts, last_error, payload
-FROM idempotency_jobs j
-WHERE j.next_attempt_at <= CAST(unixepoch('subsec') * 1e6 AS INTEGER)
-ORDER BY j.next_attempt_at
-LIMIT @batch;
-
--- name: UpdateJob :execrows
--- A claim raises the count of attempts, so one of two janitors matches nothing.
-UPDATE idempotency_jobs
-SET attempts = @attempts, last_error = @last_error,
-    next_attempt_at = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(sqlc.narg(next_attempt) AS INTEGER)
-WHERE id = @id AND attempts = @read_attempts;
-
--- name: DeleteJob :execrows
-DELETE FROM idempotency_jobs WHERE id = @id;
-
 -- name: ListKeys :many
 SELECT scope, "key" FROM idempotency_keys
 WHERE scope >= @after_scope AND (scope > @after_scope OR "key" > @after_key)
   AND (CAST(@scope AS TEXT) = '' OR scope = @scope) AND (CAST(@state AS TEXT) = '' OR state = @state)
 ORDER BY scope, "key"
-LIMIT @page;
-
--- name: ListJobs :many
-SELECT CAST(unixepoch('subsec') * 1e6 AS INTEGER) AS read_at, created_at,
-       CAST(COALESCE(j.next_attempt_at, 0) AS INTEGER) AS next_attempt_at, id, kind, attempts, last_error
-FROM idempotency_jobs j
-WHERE id > @after_id AND (CAST(@id AS TEXT) = '' OR id = @id)
-  AND (CAST(@dead_only AS BOOLEAN) = 0 OR j.next_attempt_at IS NULL)
-ORDER BY id
 LIMIT @page;
 
 -- name: CountKeys :many
@@ -67,7 +39,12 @@ SELECT state, COUNT(*) AS total,
 FROM idempotency_keys
 GROUP BY state;
 
--- name: CountJobs :one
-SELECT COUNT(*) AS total, COUNT(CASE WHEN next_attempt_at <= unixepoch('subsec') * 1e6 THEN 1 END) AS due,
-       COUNT(CASE WHEN next_attempt_at IS NULL THEN 1 END) AS dead
-FROM idempotency_jobs;
+-- name: ClaimKeys :many
+UPDATE idempotency_keys SET next_attempt_at = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(@postpone AS INTEGER)
+WHERE rowid IN (
+    SELECT d.rowid FROM idempotency_keys d
+    WHERE d.next_attempt_at <= CAST(unixepoch('subsec') * 1e6 AS INTEGER)
+      AND COALESCE(d.lease_until, 0) <= CAST(unixepoch('subsec') * 1e6 AS INTEGER)
+    ORDER BY d.next_attempt_at
+    LIMIT @batch)
+RETURNING scope, "key", version;

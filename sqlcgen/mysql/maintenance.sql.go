@@ -9,25 +9,6 @@ import (
 	"context"
 )
 
-const countJobs = `-- name: CountJobs :one
-SELECT COUNT(*) AS total, COUNT(CASE WHEN next_attempt_at <= UTC_TIMESTAMP(6) THEN 1 END) AS due,
-       COUNT(CASE WHEN next_attempt_at IS NULL THEN 1 END) AS dead
-FROM idempotency_jobs
-`
-
-type CountJobsRow struct {
-	Total int64
-	Due   int64
-	Dead  int64
-}
-
-func (q *Queries) CountJobs(ctx context.Context) (CountJobsRow, error) {
-	row := q.db.QueryRowContext(ctx, countJobs)
-	var i CountJobsRow
-	err := row.Scan(&i.Total, &i.Due, &i.Dead)
-	return i, err
-}
-
 const countKeys = `-- name: CountKeys :many
 SELECT state, COUNT(*) AS total,
        COUNT(CASE WHEN state = 'finished' AND expires_at <= UTC_TIMESTAMP(6) THEN 1 END) AS expired,
@@ -72,73 +53,6 @@ func (q *Queries) CountKeys(ctx context.Context) ([]CountKeysRow, error) {
 	return items, nil
 }
 
-const deleteJob = `-- name: DeleteJob :execrows
-DELETE FROM idempotency_jobs WHERE id = ?
-`
-
-func (q *Queries) DeleteJob(ctx context.Context, id string) (int64, error) {
-	result, err := q.db.ExecContext(ctx, deleteJob, id)
-	if err != nil {
-		return 0, err
-	}
-	return result.RowsAffected()
-}
-
-const dueJobs = `-- name: DueJobs :many
-SELECT CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)), 0) AS SIGNED) AS read_at,
-       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', j.created_at), 0) AS SIGNED) AS created_at,
-       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', j.next_attempt_at), 0) AS SIGNED) AS next_attempt_at,
-       id, kind, attempts, last_error, payload
-FROM idempotency_jobs j
-WHERE j.next_attempt_at <= UTC_TIMESTAMP(6)
-ORDER BY j.next_attempt_at
-LIMIT ?
-`
-
-type DueJobsRow struct {
-	ReadAt        int64
-	CreatedAt     int64
-	NextAttemptAt int64
-	ID            string
-	Kind          string
-	Attempts      int64
-	LastError     string
-	Payload       []byte
-}
-
-// Only a hint: the janitor claims each job with UpdateJob.
-func (q *Queries) DueJobs(ctx context.Context, limit int32) ([]DueJobsRow, error) {
-	rows, err := q.db.QueryContext(ctx, dueJobs, limit)
-	if err != nil {
-		return nil, err
-	}
-	defer rows.Close()
-	var items []DueJobsRow
-	for rows.Next() {
-		var i DueJobsRow
-		if err := rows.Scan(
-			&i.ReadAt,
-			&i.CreatedAt,
-			&i.NextAttemptAt,
-			&i.ID,
-			&i.Kind,
-			&i.Attempts,
-			&i.LastError,
-			&i.Payload,
-		); err != nil {
-			return nil, err
-		}
-		items = append(items, i)
-	}
-	if err := rows.Close(); err != nil {
-		return nil, err
-	}
-	if err := rows.Err(); err != nil {
-		return nil, err
-	}
-	return items, nil
-}
-
 const dueKeys = `-- name: DueKeys :many
 SELECT scope, ` + "`" + `key` + "`" + ` FROM idempotency_keys FORCE INDEX (idempotency_keys_created_at)
 WHERE retention_ms = 0 AND next_attempt_at <= UTC_TIMESTAMP(6)
@@ -163,73 +77,6 @@ func (q *Queries) DueKeys(ctx context.Context, limit int32) ([]DueKeysRow, error
 	for rows.Next() {
 		var i DueKeysRow
 		if err := rows.Scan(&i.Scope, &i.Key); err != nil {
-			return nil, err
-		}
-		items = append(items, i)
-	}
-	if err := rows.Close(); err != nil {
-		return nil, err
-	}
-	if err := rows.Err(); err != nil {
-		return nil, err
-	}
-	return items, nil
-}
-
-const listJobs = `-- name: ListJobs :many
-SELECT CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6)), 0) AS SIGNED) AS read_at,
-       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', j.created_at), 0) AS SIGNED) AS created_at,
-       CAST(COALESCE(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', j.next_attempt_at), 0) AS SIGNED) AS next_attempt_at,
-       id, kind, attempts, last_error
-FROM idempotency_jobs j
-WHERE id > ? AND (CAST(? AS SIGNED) = 1 OR id = ?)
-  AND (CAST(? AS SIGNED) = 0 OR j.next_attempt_at IS NULL)
-ORDER BY id
-LIMIT ?
-`
-
-type ListJobsParams struct {
-	AfterID  string
-	AnyID    int64
-	ID       string
-	DeadOnly int64
-	Limit    int32
-}
-
-type ListJobsRow struct {
-	ReadAt        int64
-	CreatedAt     int64
-	NextAttemptAt int64
-	ID            string
-	Kind          string
-	Attempts      int64
-	LastError     string
-}
-
-func (q *Queries) ListJobs(ctx context.Context, arg ListJobsParams) ([]ListJobsRow, error) {
-	rows, err := q.db.QueryContext(ctx, listJobs,
-		arg.AfterID,
-		arg.AnyID,
-		arg.ID,
-		arg.DeadOnly,
-		arg.Limit,
-	)
-	if err != nil {
-		return nil, err
-	}
-	defer rows.Close()
-	var items []ListJobsRow
-	for rows.Next() {
-		var i ListJobsRow
-		if err := rows.Scan(
-			&i.ReadAt,
-			&i.CreatedAt,
-			&i.NextAttemptAt,
-			&i.ID,
-			&i.Kind,
-			&i.Attempts,
-			&i.LastError,
-		); err != nil {
 			return nil, err
 		}
 		items = append(items, i)
@@ -286,6 +133,44 @@ func (q *Queries) ListKeys(ctx context.Context, arg ListKeysParams) ([]ListKeysR
 	for rows.Next() {
 		var i ListKeysRow
 		if err := rows.Scan(&i.Scope, &i.Key); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Close(); err != nil {
+		return nil, err
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
+}
+
+const lockDueKeys = `-- name: LockDueKeys :many
+SELECT scope, ` + "`" + `key` + "`" + `, version FROM idempotency_keys FORCE INDEX (idempotency_keys_created_at)
+WHERE retention_ms = 0 AND next_attempt_at <= UTC_TIMESTAMP(6)
+  AND (lease_until IS NULL OR lease_until <= UTC_TIMESTAMP(6))
+ORDER BY next_attempt_at
+LIMIT ?
+FOR UPDATE SKIP LOCKED
+`
+
+type LockDueKeysRow struct {
+	Scope   string
+	Key     string
+	Version int64
+}
+
+func (q *Queries) LockDueKeys(ctx context.Context, limit int32) ([]LockDueKeysRow, error) {
+	rows, err := q.db.QueryContext(ctx, lockDueKeys, limit)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []LockDueKeysRow
+	for rows.Next() {
+		var i LockDueKeysRow
+		if err := rows.Scan(&i.Scope, &i.Key, &i.Version); err != nil {
 			return nil, err
 		}
 		items = append(items, i)
@@ -375,32 +260,18 @@ func (q *Queries) NextRetention(ctx context.Context, afterMs int64) (int64, erro
 	return column_1, err
 }
 
-const updateJob = `-- name: UpdateJob :execrows
-UPDATE idempotency_jobs
-SET attempts = ?, last_error = ?,
-    next_attempt_at = UTC_TIMESTAMP(6) + INTERVAL ? MICROSECOND
-WHERE id = ? AND attempts = ?
+const postponeKey = `-- name: PostponeKey :exec
+UPDATE idempotency_keys SET next_attempt_at = UTC_TIMESTAMP(6) + INTERVAL ? MICROSECOND
+WHERE scope = ? AND ` + "`" + `key` + "`" + ` = ?
 `
 
-type UpdateJobParams struct {
-	Attempts     int64
-	LastError    string
-	NextAttempt  interface{}
-	ID           string
-	ReadAttempts int64
+type PostponeKeyParams struct {
+	Postpone interface{}
+	Scope    string
+	ID       string
 }
 
-// A claim raises the count of attempts, so one of two janitors matches nothing.
-func (q *Queries) UpdateJob(ctx context.Context, arg UpdateJobParams) (int64, error) {
-	result, err := q.db.ExecContext(ctx, updateJob,
-		arg.Attempts,
-		arg.LastError,
-		arg.NextAttempt,
-		arg.ID,
-		arg.ReadAttempts,
-	)
-	if err != nil {
-		return 0, err
-	}
-	return result.RowsAffected()
+func (q *Queries) PostponeKey(ctx context.Context, arg PostponeKeyParams) error {
+	_, err := q.db.ExecContext(ctx, postponeKey, arg.Postpone, arg.Scope, arg.ID)
+	return err
 }

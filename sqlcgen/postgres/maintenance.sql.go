@@ -11,23 +11,47 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 )
 
-const countJobs = `-- name: CountJobs :one
-SELECT count(*) AS total, count(*) FILTER (WHERE next_attempt_at <= now()) AS due,
-       count(*) FILTER (WHERE next_attempt_at IS NULL) AS dead
-FROM idempotency_jobs
+const claimKeys = `-- name: ClaimKeys :many
+WITH due AS MATERIALIZED (
+    SELECT d.scope, d.key FROM idempotency_keys d
+    WHERE d.next_attempt_at <= now() AND (d.lease_until IS NULL OR d.lease_until <= now())
+    ORDER BY d.next_attempt_at
+    LIMIT $2::integer
+    FOR UPDATE SKIP LOCKED)
+UPDATE idempotency_keys k SET next_attempt_at = now() + $1::interval
+FROM due WHERE k.scope = due.scope AND k.key = due.key
+RETURNING k.scope, k.key, k.version
 `
 
-type CountJobsRow struct {
-	Total int64
-	Due   int64
-	Dead  int64
+type ClaimKeysParams struct {
+	Postpone pgtype.Interval
+	Batch    int
 }
 
-func (q *Queries) CountJobs(ctx context.Context) (CountJobsRow, error) {
-	row := q.db.QueryRow(ctx, countJobs)
-	var i CountJobsRow
-	err := row.Scan(&i.Total, &i.Due, &i.Dead)
-	return i, err
+type ClaimKeysRow struct {
+	Scope   string
+	Key     string
+	Version int64
+}
+
+func (q *Queries) ClaimKeys(ctx context.Context, arg ClaimKeysParams) ([]ClaimKeysRow, error) {
+	rows, err := q.db.Query(ctx, claimKeys, arg.Postpone, arg.Batch)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []ClaimKeysRow
+	for rows.Next() {
+		var i ClaimKeysRow
+		if err := rows.Scan(&i.Scope, &i.Key, &i.Version); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
 }
 
 const countKeys = `-- name: CountKeys :many
@@ -130,64 +154,6 @@ func (q *Queries) DeleteExpired(ctx context.Context, arg DeleteExpiredParams) ([
 	return items, nil
 }
 
-const deleteJob = `-- name: DeleteJob :exec
-DELETE FROM idempotency_jobs WHERE id = $1
-`
-
-func (q *Queries) DeleteJob(ctx context.Context, id string) error {
-	_, err := q.db.Exec(ctx, deleteJob, id)
-	return err
-}
-
-const dueJobs = `-- name: DueJobs :many
-SELECT now()::timestamptz AS read_at, id, kind, attempts, last_error, created_at, next_attempt_at, payload
-FROM idempotency_jobs
-WHERE next_attempt_at <= now()
-ORDER BY next_attempt_at
-LIMIT $1::integer
-`
-
-type DueJobsRow struct {
-	ReadAt        pgtype.Timestamptz
-	ID            string
-	Kind          string
-	Attempts      int
-	LastError     string
-	CreatedAt     pgtype.Timestamptz
-	NextAttemptAt pgtype.Timestamptz
-	Payload       []byte
-}
-
-// Only a hint: the janitor claims each job with UpdateJob.
-func (q *Queries) DueJobs(ctx context.Context, batch int) ([]DueJobsRow, error) {
-	rows, err := q.db.Query(ctx, dueJobs, batch)
-	if err != nil {
-		return nil, err
-	}
-	defer rows.Close()
-	var items []DueJobsRow
-	for rows.Next() {
-		var i DueJobsRow
-		if err := rows.Scan(
-			&i.ReadAt,
-			&i.ID,
-			&i.Kind,
-			&i.Attempts,
-			&i.LastError,
-			&i.CreatedAt,
-			&i.NextAttemptAt,
-			&i.Payload,
-		); err != nil {
-			return nil, err
-		}
-		items = append(items, i)
-	}
-	if err := rows.Err(); err != nil {
-		return nil, err
-	}
-	return items, nil
-}
-
 const dueKeys = `-- name: DueKeys :many
 SELECT scope, key FROM idempotency_keys
 WHERE next_attempt_at <= now() AND (lease_until IS NULL OR lease_until <= now())
@@ -211,66 +177,6 @@ func (q *Queries) DueKeys(ctx context.Context, batch int) ([]DueKeysRow, error) 
 	for rows.Next() {
 		var i DueKeysRow
 		if err := rows.Scan(&i.Scope, &i.Key); err != nil {
-			return nil, err
-		}
-		items = append(items, i)
-	}
-	if err := rows.Err(); err != nil {
-		return nil, err
-	}
-	return items, nil
-}
-
-const listJobs = `-- name: ListJobs :many
-SELECT now()::timestamptz AS read_at, id, kind, attempts, last_error, created_at, next_attempt_at, NULL::bytea AS payload
-FROM idempotency_jobs
-WHERE id > $1 AND ($2::text = '' OR id = $2::text) AND (NOT $3::boolean OR next_attempt_at IS NULL)
-ORDER BY id
-LIMIT $4::integer
-`
-
-type ListJobsParams struct {
-	AfterID  string
-	ID       string
-	DeadOnly bool
-	Page     int
-}
-
-type ListJobsRow struct {
-	ReadAt        pgtype.Timestamptz
-	ID            string
-	Kind          string
-	Attempts      int
-	LastError     string
-	CreatedAt     pgtype.Timestamptz
-	NextAttemptAt pgtype.Timestamptz
-	Payload       []byte
-}
-
-func (q *Queries) ListJobs(ctx context.Context, arg ListJobsParams) ([]ListJobsRow, error) {
-	rows, err := q.db.Query(ctx, listJobs,
-		arg.AfterID,
-		arg.ID,
-		arg.DeadOnly,
-		arg.Page,
-	)
-	if err != nil {
-		return nil, err
-	}
-	defer rows.Close()
-	var items []ListJobsRow
-	for rows.Next() {
-		var i ListJobsRow
-		if err := rows.Scan(
-			&i.ReadAt,
-			&i.ID,
-			&i.Kind,
-			&i.Attempts,
-			&i.LastError,
-			&i.CreatedAt,
-			&i.NextAttemptAt,
-			&i.Payload,
-		); err != nil {
 			return nil, err
 		}
 		items = append(items, i)
@@ -338,33 +244,4 @@ func (q *Queries) NextRetention(ctx context.Context, afterMs int64) (int64, erro
 	var column_1 int64
 	err := row.Scan(&column_1)
 	return column_1, err
-}
-
-const updateJob = `-- name: UpdateJob :execrows
-UPDATE idempotency_jobs
-SET attempts = $1, last_error = $2, next_attempt_at = clock_timestamp() + $3::interval
-WHERE id = $4 AND attempts = $5
-`
-
-type UpdateJobParams struct {
-	Attempts     int
-	LastError    string
-	NextAttempt  pgtype.Interval
-	ID           string
-	ReadAttempts int
-}
-
-// A claim raises the count of attempts, so one of two janitors matches nothing.
-func (q *Queries) UpdateJob(ctx context.Context, arg UpdateJobParams) (int64, error) {
-	result, err := q.db.Exec(ctx, updateJob,
-		arg.Attempts,
-		arg.LastError,
-		arg.NextAttempt,
-		arg.ID,
-		arg.ReadAttempts,
-	)
-	if err != nil {
-		return 0, err
-	}
-	return result.RowsAffected(), nil
 }

@@ -7,26 +7,51 @@ package sqlite
 
 import (
 	"context"
-	"database/sql"
 )
 
-const countJobs = `-- name: CountJobs :one
-SELECT COUNT(*) AS total, COUNT(CASE WHEN next_attempt_at <= unixepoch('subsec') * 1e6 THEN 1 END) AS due,
-       COUNT(CASE WHEN next_attempt_at IS NULL THEN 1 END) AS dead
-FROM idempotency_jobs
+const claimKeys = `-- name: ClaimKeys :many
+UPDATE idempotency_keys SET next_attempt_at = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(?1 AS INTEGER)
+WHERE rowid IN (
+    SELECT d.rowid FROM idempotency_keys d
+    WHERE d.next_attempt_at <= CAST(unixepoch('subsec') * 1e6 AS INTEGER)
+      AND COALESCE(d.lease_until, 0) <= CAST(unixepoch('subsec') * 1e6 AS INTEGER)
+    ORDER BY d.next_attempt_at
+    LIMIT ?2)
+RETURNING scope, "key", version
 `
 
-type CountJobsRow struct {
-	Total int64
-	Due   int64
-	Dead  int64
+type ClaimKeysParams struct {
+	Postpone int64
+	Batch    int64
 }
 
-func (q *Queries) CountJobs(ctx context.Context) (CountJobsRow, error) {
-	row := q.db.QueryRowContext(ctx, countJobs)
-	var i CountJobsRow
-	err := row.Scan(&i.Total, &i.Due, &i.Dead)
-	return i, err
+type ClaimKeysRow struct {
+	Scope   string
+	Key     string
+	Version int64
+}
+
+func (q *Queries) ClaimKeys(ctx context.Context, arg ClaimKeysParams) ([]ClaimKeysRow, error) {
+	rows, err := q.db.QueryContext(ctx, claimKeys, arg.Postpone, arg.Batch)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []ClaimKeysRow
+	for rows.Next() {
+		var i ClaimKeysRow
+		if err := rows.Scan(&i.Scope, &i.Key, &i.Version); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Close(); err != nil {
+		return nil, err
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
 }
 
 const countKeys = `-- name: CountKeys :many
@@ -129,71 +154,6 @@ func (q *Queries) DeleteExpired(ctx context.Context, arg DeleteExpiredParams) ([
 	return items, nil
 }
 
-const deleteJob = `-- name: DeleteJob :execrows
-DELETE FROM idempotency_jobs WHERE id = ?1
-`
-
-func (q *Queries) DeleteJob(ctx context.Context, id string) (int64, error) {
-	result, err := q.db.ExecContext(ctx, deleteJob, id)
-	if err != nil {
-		return 0, err
-	}
-	return result.RowsAffected()
-}
-
-const dueJobs = `-- name: DueJobs :many
-SELECT CAST(unixepoch('subsec') * 1e6 AS INTEGER) AS read_at, created_at,
-       CAST(COALESCE(j.next_attempt_at, 0) AS INTEGER) AS next_attempt_at, id, kind, attempts, last_error, payload
-FROM idempotency_jobs j
-WHERE j.next_attempt_at <= CAST(unixepoch('subsec') * 1e6 AS INTEGER)
-ORDER BY j.next_attempt_at
-LIMIT ?1
-`
-
-type DueJobsRow struct {
-	ReadAt        int64
-	CreatedAt     int64
-	NextAttemptAt int64
-	ID            string
-	Kind          string
-	Attempts      int64
-	LastError     string
-	Payload       []byte
-}
-
-// Only a hint: the janitor claims each job with UpdateJob.
-func (q *Queries) DueJobs(ctx context.Context, batch int64) ([]DueJobsRow, error) {
-	rows, err := q.db.QueryContext(ctx, dueJobs, batch)
-	if err != nil {
-		return nil, err
-	}
-	defer rows.Close()
-	var items []DueJobsRow
-	for rows.Next() {
-		var i DueJobsRow
-		if err := rows.Scan(
-			&i.ReadAt,
-			&i.CreatedAt,
-			&i.NextAttemptAt,
-			&i.ID,
-			&i.Kind,
-			&i.Attempts,
-			&i.LastError,
-			&i.Payload,
-		); err != nil {
-			return nil, err
-		}
-		items = append(items, i)
-	}
-	if err := rows.Close(); err != nil {
-		return nil, err
-	}
-	if err := rows.Err(); err != nil {
-		return nil, err
-	}
-	return items, nil
-}
-
 const dueKeys = `-- name: DueKeys :many
 SELECT scope, "key" FROM idempotency_keys
 WHERE next_attempt_at <= CAST(unixepoch('subsec') * 1e6 AS INTEGER)
@@ -218,69 +178,6 @@ func (q *Queries) DueKeys(ctx context.Context, batch int64) ([]DueKeysRow, error
 	for rows.Next() {
 		var i DueKeysRow
 		if err := rows.Scan(&i.Scope, &i.Key); err != nil {
-			return nil, err
-		}
-		items = append(items, i)
-	}
-	if err := rows.Close(); err != nil {
-		return nil, err
-	}
-	if err := rows.Err(); err != nil {
-		return nil, err
-	}
-	return items, nil
-}
-
-const listJobs = `-- name: ListJobs :many
-SELECT CAST(unixepoch('subsec') * 1e6 AS INTEGER) AS read_at, created_at,
-       CAST(COALESCE(j.next_attempt_at, 0) AS INTEGER) AS next_attempt_at, id, kind, attempts, last_error
-FROM idempotency_jobs j
-WHERE id > ?1 AND (CAST(?2 AS TEXT) = '' OR id = ?2)
-  AND (CAST(?3 AS BOOLEAN) = 0 OR j.next_attempt_at IS NULL)
-ORDER BY id
-LIMIT ?4
-`
-
-type ListJobsParams struct {
-	AfterID  string
-	ID       string
-	DeadOnly bool
-	Page     int64
-}
-
-type ListJobsRow struct {
-	ReadAt        int64
-	CreatedAt     int64
-	NextAttemptAt int64
-	ID            string
-	Kind          string
-	Attempts      int64
-	LastError     string
-}
-
-func (q *Queries) ListJobs(ctx context.Context, arg ListJobsParams) ([]ListJobsRow, error) {
-	rows, err := q.db.QueryContext(ctx, listJobs,
-		arg.AfterID,
-		arg.ID,
-		arg.DeadOnly,
-		arg.Page,
-	)
-	if err != nil {
-		return nil, err
-	}
-	defer rows.Close()
-	var items []ListJobsRow
-	for rows.Next() {
-		var i ListJobsRow
-		if err := rows.Scan(
-			&i.ReadAt,
-			&i.CreatedAt,
-			&i.NextAttemptAt,
-			&i.ID,
-			&i.Kind,
-			&i.Attempts,
-			&i.LastError,
-		); err != nil {
 			return nil, err
 		}
 		items = append(items, i)
@@ -354,34 +251,4 @@ func (q *Queries) NextRetention(ctx context.Context, afterMs int64) (int64, erro
 	var column_1 int64
 	err := row.Scan(&column_1)
 	return column_1, err
-}
-
-const updateJob = `-- name: UpdateJob :execrows
-UPDATE idempotency_jobs
-SET attempts = ?1, last_error = ?2,
-    next_attempt_at = CAST(unixepoch('subsec') * 1e6 AS INTEGER) + CAST(?3 AS INTEGER)
-WHERE id = ?4 AND attempts = ?5
-`
-
-type UpdateJobParams struct {
-	Attempts     int64
-	LastError    string
-	NextAttempt  sql.NullInt64
-	ID           string
-	ReadAttempts int64
-}
-
-// A claim raises the count of attempts, so one of two janitors matches nothing.
-func (q *Queries) UpdateJob(ctx context.Context, arg UpdateJobParams) (int64, error) {
-	result, err := q.db.ExecContext(ctx, updateJob,
-		arg.Attempts,
-		arg.LastError,
-		arg.NextAttempt,
-		arg.ID,
-		arg.ReadAttempts,
-	)
-	if err != nil {
-		return 0, err
-	}
-	return result.RowsAffected()
 }
