@@ -23,7 +23,7 @@ import (
 )
 
 // slot holds what the store's guards share.
-type slot = local.Slot
+type slot = local.Slot //nolint:unused // Guards reach it through an interface.
 
 // Option changes a store's settings.
 type Option func(*base)
@@ -64,7 +64,7 @@ type handle interface {
 
 // base holds all that the two stores share.
 type base struct {
-	slot
+	slot      //nolint:unused // As above.
 	db        handle
 	schema    *schema
 	isolation sql.IsolationLevel

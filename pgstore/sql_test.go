@@ -22,7 +22,7 @@ func TestAStatementPreparedOnThePoolRunsInTheTransaction(t *testing.T) {
 	pool, db := shop(t, dsn), openDB(t, dsn, 2)
 	stmt, err := db.PrepareContext(t.Context(), "INSERT INTO orders SELECT unnest($1::int[])")
 	must(t, err)
-	defer stmt.Close()
+	defer func() { must(t, stmt.Close()) }()
 	answer := errors.New("refused")
 	h := testhttp.InTx(testhttp.Guard(t, pgstore.NewSQL(db), idem.Config{}), func(ctx context.Context, tx *sql.Tx) error {
 		_, err := tx.StmtContext(ctx, stmt).ExecContext(ctx, []int{1, 2}) //nolint:sqlclosecheck // It ends with tx.

@@ -141,7 +141,7 @@ func (h *sqlHold) close(ctx context.Context, end func() error) error {
 	case <-ctx.Done():
 		_ = h.socket.Close() // This rolls back.
 		go func() {
-			<-recalled
+			<-recalled //nolint:errcheck // The caller has its error already.
 			_ = h.exclusively(func() error { return h.conn.Close(ctx) })
 			h.release()
 		}()
