@@ -1,6 +1,6 @@
 # docs/contributing.md describes the targets.
 
-MODULES  := . internal/compat
+MODULES  := . internal/compat internal/testrig/container
 TOOL     := go tool -modfile="$(CURDIR)/internal/tools/go.mod"
 STORES   := ./pgstore ./mysqlstore
 # The SQLite driver is translated C, which pointer checks slow down. Leaving it out of

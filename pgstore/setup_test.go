@@ -12,6 +12,7 @@ import (
 	_ "github.com/go-sql-driver/mysql"
 	"github.com/jackc/pgx/v5"
 	"github.com/pressly/goose/v3"
+	goosedb "github.com/pressly/goose/v3/database"
 
 	"github.com/onceward/onceward/idem"
 	"github.com/onceward/onceward/internal/testrig/testdb"
@@ -56,7 +57,9 @@ func TestAWrongSetUpIsNamed(t *testing.T) {
 func TestPlainGooseAndMigrateShareAHistory(t *testing.T) {
 	t.Parallel()
 	db := openDB(t, testdb.Postgres(t), 4)
-	plain, err := goose.NewProvider(goose.DialectPostgres, db, os.DirFS("../migrations/postgres"), goose.WithTableName(migrations.Table))
+	versions, err := goosedb.NewStore(goose.DialectPostgres, migrations.Table)
+	must(t, err)
+	plain, err := goose.NewProvider("", db, os.DirFS("../migrations/postgres"), goose.WithStore(versions))
 	must(t, err)
 	_, err = plain.Up(t.Context())
 	must(t, err)

@@ -55,7 +55,8 @@ func (m Migrator) provider() (*goose.Provider, error) {
 	if err != nil {
 		return nil, err
 	}
-	return goose.NewProvider(goose.DialectCustom, m.DB, m.Files,
+	// With a store of its own, a provider takes no dialect.
+	return goose.NewProvider("", m.DB, m.Files,
 		goose.WithStore(versionTable{versions, m.Missing}), goose.WithDisableGlobalRegistry(true))
 }
 

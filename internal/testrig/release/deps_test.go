@@ -2,6 +2,7 @@ package release
 
 import (
 	"bytes"
+	"encoding/json"
 	"os"
 	"os/exec"
 	"slices"
@@ -80,5 +81,54 @@ func TestOnlyPackagesForTestsLinkInTesting(t *testing.T) {
 	})
 	if want := []string{module + "/idem/idemtest", module + "/idem/storetest"}; !slices.Equal(linking, want) {
 		t.Errorf("package testing is linked in by %v, want only %v", linking, want)
+	}
+}
+
+// floors are all that go.mod may require directly. Its comments give the reason for each.
+var floors = map[string]string{
+	"go":                              "1.26.0",
+	"github.com/go-sql-driver/mysql":  "v1.10.2",
+	"github.com/jackc/pgx/v5":         "v5.13.0",
+	"github.com/minio/minio-go/v7":    "v7.0.93",
+	"github.com/minio/sio":            "v0.4.1",
+	"github.com/pressly/goose/v3":     "v3.24.1",
+	"go.opentelemetry.io/otel":        "v1.26.0",
+	"go.opentelemetry.io/otel/metric": "v1.26.0",
+	"go.opentelemetry.io/otel/trace":  "v1.26.0",
+	"go.uber.org/goleak":              "v1.3.0",
+	"golang.org/x/sync":               "v0.24.0",
+	"modernc.org/sqlite":              "v1.61.1",
+}
+
+func TestGoGetRaisesNoVersionFurtherThanTheCodeNeeds(t *testing.T) {
+	var goMod struct {
+		Go      string
+		Require []struct {
+			Path, Version string
+			Indirect      bool
+		}
+	}
+	if err := json.Unmarshal([]byte(checkout.run(t, "go", "mod", "edit", "-json")), &goMod); err != nil {
+		t.Fatal(err)
+	}
+	inherited := map[string]bool{}
+	for edge := range strings.Lines(checkout.run(t, "go", "mod", "graph")) {
+		if from, to, _ := strings.Cut(strings.TrimSpace(edge), " "); from != module {
+			inherited[to] = true
+		}
+	}
+
+	direct := map[string]string{"go": goMod.Go}
+	for _, r := range goMod.Require {
+		if !r.Indirect {
+			direct[r.Path] = r.Version
+		} else if !inherited[r.Path+"@"+r.Version] {
+			t.Errorf("users would get %s %s, which no dependency requires", r.Path, r.Version)
+		}
+	}
+	for path, version := range direct {
+		if version != floors[path] {
+			t.Errorf("users would get %s %s, but its floor is %q; see Dependencies in docs/contributing.md", path, version, floors[path])
+		}
 	}
 }

@@ -1,80 +1,58 @@
 package testdb
 
 import (
+	"bufio"
+	"bytes"
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"net/netip"
 	"os"
-	"time"
-
-	"github.com/moby/moby/api/types/container"
-	"github.com/moby/moby/api/types/network"
-	"github.com/testcontainers/testcontainers-go"
-	"github.com/testcontainers/testcontainers-go/wait"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
 )
 
+// startContainer has the command in ../container run the server. That command removes the
+// container when its input ends, which it also does if this process is killed.
 func (e *engine) startContainer() (dsn string, stop func() error, err error) {
-	defer func() {
-		// testcontainers panics on some machines that have no Docker.
-		if r := recover(); r != nil {
-			err = fmt.Errorf("testcontainers: %v", r)
-		}
-	}()
-	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Minute) // includes pulling the image
-	defer cancel()
-
-	image := cmp.Or(os.Getenv(e.env+"_IMAGE"), e.image)
-	c, err := testcontainers.Run(ctx, image,
-		testcontainers.WithEnv(e.imageEnv),
-		testcontainers.WithCmd(e.imageArgs...),
-		testcontainers.WithExposedPorts(e.imagePort),
-		keepLocal(ctx, e.imagePort),
-		// The images initialize with TCP off, so the port opens only for the final server.
-		testcontainers.WithWaitStrategyAndDeadline(patience, wait.ForListeningPort(e.imagePort).WithStartupTimeout(patience)),
-	)
-	cancelSweep := func() {}
-	stop = func() error {
-		defer cancelSweep()
-		return testcontainers.TerminateContainer(c, testcontainers.StopTimeout(0))
-	}
-	if err == nil {
-		// The reaper does this too, but it is off where its image cannot be pulled.
-		var cancel func()
-		if cancel, err = atDeath(`docker rm --force --volumes "$0"`, c.GetContainerID()); err == nil {
-			cancelSweep = cancel
-		}
-	}
-	var addr string
-	if err == nil {
-		addr, err = c.PortEndpoint(ctx, e.imagePort, "")
-	}
-	if err == nil {
-		err = e.await(e.adminDSN(addr), c.IsRunning)
-	}
+	// The tests of other modules in the checkout come here too.
+	root, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}", "github.com/onceward/onceward").Output()
 	if err != nil {
-		return "", nil, errors.Join(fmt.Errorf("start %s: %w", image, err), stop())
+		return "", nil, fmt.Errorf("find the checkout: %w", err)
 	}
-	return e.adminDSN(addr), stop, nil
-}
-
-// keepLocal publishes the port on loopback, since the server's password is no secret and Docker's
-// default is every interface. A daemon on another host keeps that default, or it could not be reached.
-func keepLocal(ctx context.Context, port string) testcontainers.CustomizeRequestOption {
-	return func(request *testcontainers.GenericContainerRequest) error {
-		provider, err := testcontainers.NewDockerProvider()
-		if err != nil {
-			return err
-		}
-		defer func() { _ = provider.Close() }()
-		host, err := provider.DaemonHost(ctx)
-		if err != nil || host != "localhost" && host != "127.0.0.1" {
-			return err
-		}
-		request.HostConfigModifier = func(config *container.HostConfig) {
-			config.PortBindings = network.PortMap{network.MustParsePort(port): {{HostIP: netip.MustParseAddr("127.0.0.1")}}}
+	image := cmp.Or(os.Getenv(e.env+"_IMAGE"), e.image)
+	cmd := exec.Command("go", "run", ".", "-port", e.imagePort)
+	for name, value := range e.imageEnv {
+		cmd.Args = append(cmd.Args, "-env", name+"="+value)
+	}
+	cmd.Args = append(append(cmd.Args, "--", image), e.imageArgs...)
+	cmd.Dir = filepath.Join(strings.TrimSpace(string(root)), "internal", "testrig", "container")
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // out of reach of Ctrl-C
+	var log bytes.Buffer
+	cmd.Stderr = &log
+	input, inputErr := cmd.StdinPipe()
+	output, outputErr := cmd.StdoutPipe()
+	if err := errors.Join(inputErr, outputErr); err != nil {
+		return "", nil, err
+	}
+	if err := cmd.Start(); err != nil {
+		return "", nil, err
+	}
+	stop = func() error {
+		if err := errors.Join(input.Close(), cmd.Wait()); err != nil {
+			return fmt.Errorf("%w\n%s", err, &log)
 		}
 		return nil
 	}
+
+	addr, err := bufio.NewReader(output).ReadString('\n')
+	if err != nil { // The command has ended, and its log says why.
+		return "", nil, fmt.Errorf("start %s: %w", image, cmp.Or(stop(), err))
+	}
+	dsn = e.adminDSN(strings.TrimSpace(addr))
+	if err := e.await(dsn, func() bool { return true }); err != nil {
+		return "", nil, errors.Join(fmt.Errorf("start %s: %w", image, err), stop())
+	}
+	return dsn, stop, nil
 }

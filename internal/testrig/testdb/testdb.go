@@ -43,8 +43,7 @@ func Main(m *testing.M) {
 	code := m.Run()
 	err := errors.Join(sharedPostgres.close(), sharedMySQL.close())
 	if err == nil && code == 0 {
-		// testcontainers holds its connection to the reaper until the process ends.
-		err = goleak.Find(goleak.IgnoreAnyFunction("github.com/testcontainers/testcontainers-go.(*Reaper).connect.func1"))
+		err = goleak.Find()
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "testdb:", err)
