@@ -68,8 +68,7 @@ func (in *incoming) task() (*lifecycle.Task, error) {
 	}
 	target := in.target()
 	if in.PerRoute {
-		route := sha256.Sum256([]byte(in.r.Method + " " + target.EscapedPath()))
-		key = fmt.Sprintf("%s%s%x", key, record.RouteSeparator, route[:16])
+		key = routedKey(key, in.r.Method, target)
 	}
 	t.ID, t.OutlivesCaller = backend.ID{Scope: scope, Key: key}, true
 
@@ -87,6 +86,12 @@ func (in *incoming) task() (*lifecycle.Task, error) {
 	}
 	t.Fingerprint = sum[:]
 	return t, err
+}
+
+// routedKey is a key as Config.PerRoute stores it.
+func routedKey(key, method string, target *url.URL) string {
+	route := sha256.Sum256([]byte(method + " " + target.EscapedPath()))
+	return fmt.Sprintf("%s%s%x", key, record.RouteSeparator, route[:16])
 }
 
 func (in *incoming) key() (string, error) {

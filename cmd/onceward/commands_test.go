@@ -81,6 +81,14 @@ func TestPrintedSQLMakesTablesThatTheManualsQueriesRead(t *testing.T) {
 	})
 }
 
+func TestVersionNeedsNoDatabaseAndNamesTheSchemaThatMigrateMakes(t *testing.T) {
+	t.Parallel()
+	latest := decode[struct{ Latest int }](newRig(t, engines["sqlite"](t)), "migrate", "up").Latest
+	r := &rig{T: t}
+	r.expect(exitOK, fmt.Sprintf(", schema %d, built with go", latest), "version")
+	r.expect(exitOK, `{"version":"`, "version", "-json")
+}
+
 func TestASchemaKeepsThePostgresTablesApart(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, engines["postgres"](t))
@@ -119,7 +127,7 @@ func TestKeysAreListedInPagesShownReleasedAndDeleted(t *testing.T) {
 		r.put("ada", "done\troute", finished)
 		r.put("bob", "halted", backend.Row{State: backend.Halted, RecoveryPoint: "charged", LastError: "card network down", Attempts: 3})
 		r.put("bob", "old", expired)
-		r.put("émile", "stuck", backend.Row{State: backend.Stuck, Request: []byte("PRIVATE"), NextAttempt: time.Hour})
+		r.put("émile", "stuck", backend.Row{State: backend.Stuck, Request: []byte("POST /rides?PRIVATE host\r\n\r\nPRIVATE"), NextAttempt: time.Hour})
 
 		list := func(filter ...string) (keys []string) {
 			for after := ""; ; {
@@ -137,6 +145,7 @@ func TestKeysAreListedInPagesShownReleasedAndDeleted(t *testing.T) {
 			"-state finished":          {"-all", "done\troute", "old"},
 			"-scope bob -state halted": {"halted"},
 			"-scope nobody":            nil,
+			"-key done":                {"done\troute"},
 		} {
 			if got := list(strings.Fields(filter)...); !slices.Equal(got, want) {
 				r.Errorf("%q lists %q", filter, got)
@@ -156,6 +165,7 @@ func TestKeysAreListedInPagesShownReleasedAndDeleted(t *testing.T) {
 		r.expect(exitNotFound, "not found", "keys", "show", "ada", "done")
 
 		r.expect(exitOK, "only the client's retry", "keys", "release", "bob", "halted")
+		r.expect(exitOK, "method         POST\npath           /rides\n", "keys", "show", "émile", "stuck")
 		r.expect(exitOK, "halts at", "keys", "show", "émile", "stuck")
 		r.expect(exitOK, "completer", "keys", "release", "émile", "stuck")
 		r.expect(exitRefused, "it is finished", "keys", "release", "bob", "old")

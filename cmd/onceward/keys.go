@@ -21,7 +21,7 @@ A response in a blob store is left for the application's janitor to collect.
 `
 
 var keyCommands = []command{
-	{name: "keys list", summary: "List keys, by state or caller", setup: keysList},
+	{name: "keys list", summary: "List keys, by state, caller or key", setup: keysList},
 	{name: "keys show", args: "SCOPE KEY", summary: "Show a key, with its recovery point and last error", setup: keysShow,
 		detail: namingHelp},
 	{name: "keys release", args: "SCOPE KEY", summary: "Let a halted or stuck key run again", setup: keysRelease,
@@ -55,6 +55,7 @@ func keysList(s *session, flags *flag.FlagSet) action {
 	var q operator.KeyQuery
 	state := flags.String("state", "", "only keys in this `state`: running, finished, stuck or halted")
 	flags.Func("scope", "only this `caller`'s keys", nonEmpty(&q.Scope))
+	flags.Func("key", "only this `key`, as its client sent it, in any scope and on any route", nonEmpty(&q.Key))
 	pageFlags(flags, &q.Limit, &q.After)
 	return func(ctx context.Context, _ []string) error {
 		if err := s.open(false); err != nil {
@@ -107,6 +108,8 @@ func keysShow(s *session, _ *flag.FlagSet) action {
 			{"scope", word(k.Scope)},
 			{"key", word(k.Key)},
 			{"state", stateOf(k)},
+			{"method", k.Method},
+			{"path", k.Path},
 			{"recovery point", k.RecoveryPoint},
 			{"finished steps", steps},
 			{"open calls", calls},

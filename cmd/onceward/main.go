@@ -46,7 +46,7 @@ type command struct {
 	offline bool
 }
 
-var commands = slices.Concat(migrateCommands, janitorCommands, keyCommands, jobCommands, healthCommands)
+var commands = slices.Concat(migrateCommands, janitorCommands, keyCommands, jobCommands, healthCommands, versionCommands)
 
 // session is one run of a command.
 type session struct {

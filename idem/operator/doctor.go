@@ -108,21 +108,29 @@ func (o *Operator) judgeAttention(ctx context.Context, s Stats) Finding {
 }
 
 // countAbandoned counts the old running keys that no janitor will resume or delete, among the first thousand.
-func (o *Operator) countAbandoned(ctx context.Context) (n int64, err error) {
-	ids, err := o.store.ListKeys(ctx, backend.KeyFilter{State: Running, Limit: 1000})
+func (o *Operator) countAbandoned(ctx context.Context) (int64, error) {
+	n, _, err := o.sample(ctx, Running, func(row *backend.Row) bool {
+		return row.Lease <= 0 && row.NextAttempt == 0 && row.Lifetime == 0 && row.ReadAt.Sub(row.CreatedAt) > longAbandoned
+	})
+	return n, err
+}
+
+// sample reads the first thousand keys in a state, and counts those that match.
+func (o *Operator) sample(ctx context.Context, state State, match func(*backend.Row) bool) (matched, seen int64, err error) {
+	ids, err := o.store.ListKeys(ctx, backend.KeyFilter{State: state, Limit: 1000})
 	if err != nil {
-		return 0, err
+		return 0, 0, err
 	}
 	for _, id := range ids {
 		row, err := o.store.Read(ctx, id)
 		if err != nil {
-			return 0, err
+			return 0, 0, err
 		}
-		if row != nil && row.State == Running && row.Lease <= 0 && row.NextAttempt == 0 && row.Lifetime == 0 && row.ReadAt.Sub(row.CreatedAt) > longAbandoned {
-			n++
+		if row != nil && row.State == state && match(row) {
+			matched++
 		}
 	}
-	return n, nil
+	return matched, int64(len(ids)), nil
 }
 
 func judgeSchema(current, latest int64, unfit error) Finding {
@@ -185,8 +193,14 @@ func (o *Operator) judgeBacklog(ctx context.Context, s Stats) Finding {
 		return Finding{CheckBacklog, Fail, err.Error()}
 	}
 	notes := []string{fmt.Sprintf("expired keys %d, due keys %d, due jobs %d", s.ExpiredKeys, s.DueKeys, s.DueJobs)}
-	if s.ExpiredKeys >= fewExpired && s.ExpiredKeys > s.Finished/10 {
-		notes = append(notes, "over a tenth of the finished keys await a sweep: is a janitor running?")
+	if many := max(fewExpired, s.Finished/10+1); s.ExpiredKeys >= many {
+		overdue, err := o.countOverdue(ctx, s.Finished)
+		if err != nil {
+			return Finding{CheckBacklog, Fail, err.Error()}
+		}
+		if overdue >= many {
+			notes = append(notes, "over a tenth of the finished keys await a sweep: is a janitor running?")
+		}
 	}
 	if keyLate > lateWork {
 		notes = append(notes, fmt.Sprintf("a key has been due for %v: does a janitor have Config.Handler?", keyLate.Round(time.Second)))
@@ -198,6 +212,18 @@ func (o *Operator) judgeBacklog(ctx context.Context, s Stats) Finding {
 		return Finding{CheckBacklog, Warn, strings.Join(notes, "; ")}
 	}
 	return Finding{CheckBacklog, OK, notes[0]}
+}
+
+// countOverdue counts the finished keys that a sweep should have taken by now. To have expired is not
+// enough: a sweep first looks at a row after its retention, which is its lifetime rounded up.
+func (o *Operator) countOverdue(ctx context.Context, finished int64) (int64, error) {
+	if counter, ok := o.store.(backend.OverdueCounter); ok {
+		return counter.CountOverdue(ctx, lateWork)
+	}
+	overdue, seen, err := o.sample(ctx, Finished, func(row *backend.Row) bool {
+		return row.Retention > 0 && row.Lifetime < -lateWork && row.ReadAt.Sub(row.CreatedAt) > row.Retention+lateWork
+	})
+	return finished * overdue / max(seen, 1), err
 }
 
 // lateness returns how long the first key and the first job in line have been due.

@@ -10,7 +10,9 @@ import (
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/operator"
+	"github.com/onceward/onceward/internal/dburl"
 	"github.com/onceward/onceward/internal/testrig/testdb"
+	"github.com/onceward/onceward/janitor"
 )
 
 func (r *rig) diagnosis(op *operator.Operator, want, detail string) {
@@ -59,13 +61,32 @@ func TestTheDoctorFindsWhatIsWrongAndWritesNothing(t *testing.T) {
 	})
 }
 
-func TestTheDoctorFindsExpiredKeysThatNobodySweeps(t *testing.T) {
-	t.Parallel()
-	r := newRig(t, engines["sqlite"](t))
-	r.exec(`WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 1000)
-		INSERT INTO idempotency_keys (scope, key, state, version, fingerprint, fingerprint_version, nonce, recovery_point, attempts, retention_ms, created_at, expires_at)
-		SELECT 'ada', i, 'finished', 1, x'01', 1, x'01', 'finished', 1, 1, 1, 2 FROM n`)
-	r.diagnosis(r.op, "ok ok ok warn ok", "await a sweep")
+func TestTheDoctorBlamesTheJanitorOnlyForKeysThatASweepCouldTake(t *testing.T) {
+	onEachEngine(t, func(ctx context.Context, r *rig) {
+		key, anHourAgo := `"key"`, "now() - interval '1 hour'"
+		switch r.db.Engine {
+		case dburl.MySQL:
+			key, anHourAgo = "`key`", "UTC_TIMESTAMP() - INTERVAL 1 HOUR"
+		case dburl.SQLite:
+			anHourAgo = "(unixepoch() - 3600) * 1000000"
+		case dburl.Postgres:
+		}
+		// They have expired, and their retention is two hours.
+		r.exec(`INSERT INTO idempotency_keys (scope, ` + key + `, state, version, fingerprint, fingerprint_version, nonce,
+				recovery_point, attempts, retention_ms, created_at, expires_at)
+			WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 1000)
+			SELECT 'ada', i, 'finished', 1, 'f', 1, 'n', 'finished', 1, 7200000, ` + anHourAgo + `, ` + anHourAgo + ` FROM n`)
+		j, err := janitor.New(r.db.Store, janitor.Config{Logger: quiet})
+		r.is(err, nil)
+		_, err = j.Sweep(ctx)
+		r.is(err, nil)
+		r.diagnosis(r.op, "ok ok ok ok ok", "expired keys 1000")
+		r.diagnosis(r.basicOperator(), "ok ok ok ok ok", "expired keys 1000")
+
+		r.exec("UPDATE idempotency_keys SET retention_ms = 60000")
+		r.diagnosis(r.op, "ok ok ok warn ok", "await a sweep")
+		r.diagnosis(r.basicOperator(), "ok ok ok warn ok", "await a sweep")
+	})
 }
 
 func TestTheDoctorFindsAnOldKeyThatOnlyItsCallerCanResume(t *testing.T) {

@@ -46,6 +46,9 @@ type Key struct {
 	LastError string `json:"last_error"`
 	// RequestSaved says that the completer has a request to send again.
 	RequestSaved bool `json:"request_saved"`
+	// Method and Path are the saved request's, if it can be read. The path has no query.
+	Method string `json:"method,omitempty"`
+	Path   string `json:"path,omitempty"`
 
 	// Status is that of the stored response. Blob names its object, if it has one.
 	Status int    `json:"status,omitempty"`
@@ -77,6 +80,9 @@ func (o *Operator) describe(row *backend.Row) Key {
 	if row.Blob != "" {
 		k.Blob = record.BlobName(row.ID, row.Blob)
 	}
+	if opened, err := record.Open(o.config.Keyring, row); err == nil {
+		k.Method, k.Path = route(opened.Request)
+	}
 	steps, err := o.steps(row)
 	k.StepsHidden = err != nil // Such a row must still be shown.
 	for _, name := range slices.Sorted(maps.Keys(steps)) {
@@ -99,18 +105,20 @@ func (o *Operator) steps(row *backend.Row) (steps record.Steps, err error) {
 	return record.DecodeSteps(row.Steps)
 }
 
-// KeyQuery selects a page of keys. An empty State or Scope matches all.
+// KeyQuery selects a page of keys. An empty State, Scope or Key matches all.
 type KeyQuery struct {
 	State State
 	Scope string
+	// Key is a whole key as its client sent it. Under idem.Config.PerRoute it matches on every route.
+	Key string
 	// After is the Next of the page before.
 	After string
 	// Limit is the most keys in a page, up to 10,000. The default is 50.
 	Limit int
 }
 
-// Keys lists keys in byte order of scope and key. A page is short if keys
-// change meanwhile; only an empty Next ends the listing.
+// Keys lists keys in byte order of scope and key. A page is short if keys change meanwhile,
+// or if a search for a key meets it in other states; only an empty Next ends the listing.
 func (o *Operator) Keys(ctx context.Context, q KeyQuery) (Page[Key], error) {
 	limit, badLimit := pageSize(q.Limit)
 	after, badCursor := decodeCursor(q.After, 2)
@@ -118,13 +126,16 @@ func (o *Operator) Keys(ctx context.Context, q KeyQuery) (Page[Key], error) {
 	if q.Scope != "" {
 		err = errors.Join(err, checkName("scope", q.Scope))
 	}
+	if q.Key != "" {
+		err = errors.Join(err, checkName("key", q.Key))
+	}
 	if !slices.Contains([]State{"", Running, Finished, Stuck, Halted}, q.State) {
 		err = fmt.Errorf("%w: the state must be running, finished, stuck or halted", ErrInvalid)
 	}
 	if err != nil {
 		return Page[Key]{}, err
 	}
-	ids, err := o.store.ListKeys(ctx, backend.KeyFilter{
+	ids, err := o.list(ctx, q.Key, backend.KeyFilter{
 		State: q.State, Scope: q.Scope, After: backend.ID{Scope: after[0], Key: after[1]}, Limit: limit + 1,
 	})
 	if err != nil {

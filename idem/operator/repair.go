@@ -32,8 +32,9 @@ func (o *Operator) delete(ctx context.Context, id backend.ID) error {
 	})
 	// The row goes first, so that none is left pointing at a missing object.
 	if err == nil && suffix != "" && o.config.Blobs != nil {
-		if err := o.config.Blobs.Delete(ctx, record.BlobName(id, suffix)); err != nil {
-			return keyError(id, fmt.Errorf("%w: %w", ErrBlobLeft, err))
+		name := record.BlobName(id, suffix)
+		if err := o.config.Blobs.Delete(ctx, name); err != nil {
+			return keyError(id, fmt.Errorf("%w: %w", ErrBlobLeft, record.RedactBlobError(err, name)))
 		}
 	}
 	return err

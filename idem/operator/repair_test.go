@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -81,8 +82,9 @@ func (b *bucket) Put(_ context.Context, name string, _ io.Reader, _ int64) error
 func (b *bucket) Delete(_ context.Context, name string) error {
 	if b.broken == nil {
 		b.names = slices.DeleteFunc(b.names, func(n string) bool { return n == name })
+		return nil
 	}
-	return b.broken
+	return fmt.Errorf("delete %s: %w", name, b.broken)
 }
 
 func TestDeletingAKeyDeletesItsBlob(t *testing.T) {
@@ -107,6 +109,9 @@ func TestDeletingAKeyDeletesItsBlob(t *testing.T) {
 		d, err := op.PurgeScope(ctx, "default")
 		if r.is(err, operator.ErrBlobLeft); d.Deleted != 1 || r.row("default", "k") != nil {
 			r.Errorf("with the blob store down: %+v", d)
+		}
+		if r.is(err, blobs.broken); strings.Contains(err.Error(), blobs.names[0]) {
+			r.Errorf("the error names the object, and so the scope: %v", err)
 		}
 	})
 }

@@ -31,19 +31,27 @@ var quiet = slog.New(slog.DiscardHandler)
 // rig is a migrated database and its operator.
 type rig struct {
 	*testing.T
-	db *dburl.DB
-	op *operator.Operator
+	url string
+	db  *dburl.DB
+	op  *operator.Operator
 }
 
 func newRig(t *testing.T, url string) *rig {
 	db, err := dburl.Open(url, dburl.Options{Create: true})
-	r := &rig{T: t, db: db}
+	r := &rig{T: t, url: url, db: db}
 	r.is(err, nil)
 	t.Cleanup(func() { db.Close() })
 	r.is(db.Store.Migrate(t.Context()), nil)
 	r.op, err = operator.New(db.Store, operator.Config{})
 	r.is(err, nil)
 	return r
+}
+
+// basicOperator works on the rig's store as on one that has no optional interface.
+func (r *rig) basicOperator() *operator.Operator {
+	op, err := operator.New(struct{ operator.Store }{r.db.Store}, operator.Config{})
+	r.is(err, nil)
+	return op
 }
 
 func onEachEngine(t *testing.T, test func(context.Context, *rig)) {

@@ -18,6 +18,8 @@ func (s *Slot) localSlot() *Slot { return s }
 // State belongs to one store.
 type State struct {
 	Jobs Jobs
+	// Peeking admits one look-up of a status at a time, so that polling cannot crowd requests out of the pool.
+	Peeking chan struct{}
 
 	seed     maphash.Seed
 	finished *[1 << 16]atomic.Uint64
@@ -33,7 +35,9 @@ func Of(store backend.Keys) *State {
 		slot = s.localSlot()
 	}
 	if slot.state.Load() == nil {
-		slot.state.CompareAndSwap(nil, &State{seed: maphash.MakeSeed(), finished: new([1 << 16]atomic.Uint64), queues: map[backend.ID]*Queue{}})
+		slot.state.CompareAndSwap(nil, &State{
+			Peeking: make(chan struct{}, 1), seed: maphash.MakeSeed(), finished: new([1 << 16]atomic.Uint64), queues: map[backend.ID]*Queue{},
+		})
 	}
 	return slot.state.Load()
 }

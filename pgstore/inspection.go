@@ -1,0 +1,38 @@
+package pgstore
+
+import (
+	"context"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/sqlstore"
+	gen "github.com/onceward/onceward/sqlcgen/postgres"
+)
+
+// Peek implements [backend.Peeker].
+func (b *base) Peek(ctx context.Context, id backend.ID) (row *backend.Row, locked bool, err error) {
+	// At SERIALIZABLE, Read would take a predicate lock that could make a request fail.
+	err = b.alone(ctx, func(q *gen.Queries) error {
+		if locked, err = q.LockIsHeld(ctx, lockID(id)); err == nil {
+			row, err = read(ctx, q, id, nil)
+		}
+		return err
+	})
+	return row, locked, err
+}
+
+// FindKeys implements [backend.KeyFinder].
+func (b *base) FindKeys(ctx context.Context, f backend.KeySearch) ([]backend.ID, error) {
+	return sqlstore.FindKeys(f, func(after string, limit int) ([]string, error) {
+		return query(ctx, b, (*gen.Queries).ScopesWithKeys, gen.ScopesWithKeysParams{AfterScope: after, FromKey: f.From, ToKey: f.To, Page: limit})
+	}, func(after backend.ID, limit int) ([]gen.KeysInScopeRow, error) {
+		return query(ctx, b, (*gen.Queries).KeysInScope, gen.KeysInScopeParams{Scope: after.Scope, AfterKey: after.Key, FromKey: f.From, ToKey: f.To, Page: limit})
+	})
+}
+
+// CountOverdue implements [backend.OverdueCounter].
+func (b *base) CountOverdue(ctx context.Context, by time.Duration) (int64, error) {
+	return query(ctx, b, (*gen.Queries).CountOverdue, pgtype.Interval{Microseconds: by.Microseconds(), Valid: true})
+}
