@@ -3,6 +3,7 @@ package janitor
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -14,8 +15,8 @@ import (
 )
 
 // RunOnce does what is due and returns, for a test or a scheduled task. It resumes abandoned
-// requests, hands over jobs, also those that became due meanwhile, and sweeps. Each request and job
-// gets one try. As in [Janitor.Run], one that fails is reported as an event, and is due again later.
+// requests, hands over jobs, also those that became due meanwhile, and sweeps. It waits for
+// no retry: as in [Janitor.Run], a request or job that fails is reported as an event, and is due again after Config.Backoff.
 func (j *Janitor) RunOnce(ctx context.Context) error {
 	keys, jobs := j.config, j.config
 	keys.Deliver, jobs.Handler = nil, nil
@@ -32,15 +33,44 @@ func (j *Janitor) RunOnce(ctx context.Context) error {
 	return err
 }
 
-// onePass is a store that offers each key and job once, and stops its janitor when it has no more.
+// onePass is a store that stops its janitor when it has no more.
 type onePass struct {
 	Store
 
 	mu   sync.Mutex
 	keys map[backend.ID]bool
 	jobs map[string]bool
-	stop context.CancelFunc
-	err  error
+	// offered counts all that the janitor was given.
+	offered int
+	stop    context.CancelFunc
+	err     error
+}
+
+// onePassQueue is a onePass on a store that has a queue, which alone hands over sealed and chained jobs.
+type onePassQueue struct {
+	*onePass
+	backend.Queue
+}
+
+func (q onePassQueue) ClaimJobs(ctx context.Context, claim backend.JobClaim) ([]backend.Job, error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	claim.Ahead = 0 // A janitor that stops gives back what it has not begun.
+	jobs, err := q.Queue.ClaimJobs(ctx, claim)
+	if !errors.Is(err, errors.ErrUnsupported) {
+		q.note(ctx, len(jobs), err)
+	}
+	return jobs, err
+}
+
+// note takes in the result of a look for work.
+func (p *onePass) note(ctx context.Context, found int, err error) {
+	if !errors.Is(ctx.Err(), context.Canceled) {
+		p.err = cmp.Or(p.err, err)
+	}
+	if p.offered += found; found == 0 {
+		p.stop()
+	}
 }
 
 // run repeats until a janitor finds nothing, as the last work of one may make more due.
@@ -57,12 +87,16 @@ func (p *onePass) run(ctx context.Context, config Config) error {
 			return deliver(own, job)
 		}
 	}
-	j, err := New(p, config)
+	var store Store = p
+	if queue, ok := p.Store.(backend.Queue); ok {
+		store = onePassQueue{p, queue}
+	}
+	j, err := New(store, config)
 	if err != nil {
 		return err
 	}
-	for offered := -1; offered < len(p.keys)+len(p.jobs) && p.err == nil && ctx.Err() == nil; {
-		offered = len(p.keys) + len(p.jobs)
+	for offered := -1; offered < p.offered && p.err == nil && ctx.Err() == nil; {
+		offered = p.offered
 		var running context.Context
 		running, p.stop = context.WithCancel(ctx)
 		j.Run(running)
@@ -79,7 +113,7 @@ func (p *onePass) DueJobs(ctx context.Context, limit int) ([]backend.Job, error)
 	return offer(ctx, p, p.Store.DueJobs, limit, p.jobs, func(job backend.Job) string { return job.ID })
 }
 
-// offer returns the due items that have not been offered yet.
+// offer returns the due items that are new, as one that cannot be claimed stays due.
 func offer[T any, ID comparable](ctx context.Context, p *onePass,
 	due func(context.Context, int) ([]T, error), limit int, offered map[ID]bool, id func(T) ID,
 ) ([]T, error) {
@@ -90,9 +124,7 @@ func offer[T any, ID comparable](ctx context.Context, p *onePass,
 	for _, item := range items {
 		offered[id(item)] = true
 	}
-	if p.err = cmp.Or(p.err, err); len(items) == 0 {
-		p.stop()
-	}
+	p.note(ctx, len(items), err)
 	return items, err
 }
 

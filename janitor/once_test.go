@@ -17,7 +17,7 @@ import (
 	"github.com/onceward/onceward/janitor"
 )
 
-func TestRunOnceTriesEachDueJobOnce(t *testing.T) {
+func TestRunOnceDeliversAllThatIsDueAndWaitsForNoRetry(t *testing.T) {
 	t.Parallel()
 	guard, store, _ := idemtest.NewGuard(t, idem.Config{})
 	stage := func(ctx context.Context, kinds ...string) error {
@@ -35,7 +35,7 @@ func TestRunOnceTriesEachDueJobOnce(t *testing.T) {
 	var mu sync.Mutex
 	tries := map[string]int{}
 	j, err := janitor.New(store, janitor.Config{
-		PollInterval: time.Hour, Backoff: time.Millisecond, Drain: time.Millisecond, Logger: slog.New(slog.DiscardHandler),
+		PollInterval: time.Hour, Backoff: time.Hour, Drain: time.Millisecond, Logger: slog.New(slog.DiscardHandler),
 		Deliver: func(ctx context.Context, job janitor.Job) error {
 			mu.Lock()
 			defer mu.Unlock()

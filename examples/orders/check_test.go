@@ -38,7 +38,7 @@ func startProgram(t *testing.T) string {
 	url := testdb.StartPostgres(t, testdb.Options{}).DSN()
 	t.Setenv("DATABASE_URL", url)
 	t.Setenv("ADDR", "127.0.0.1:0")
-	http.DefaultServeMux = http.NewServeMux() //nolint:reassign // An earlier run of this test has its route there.
+	http.DefaultServeMux = http.NewServeMux() // An earlier run of this test has its route there.
 	go main()
 	for range time.Tick(5 * time.Millisecond) { // If main fails, it ends the process.
 		if _, route := http.DefaultServeMux.Handler(newOrder()); route != "" {

@@ -231,11 +231,11 @@ func (c *checker) race() error {
 	running.Wait()
 
 	// A duplicate may be refused in any words. Its client would ask again.
-	answers = append(answers, t.repeat())
-	final := slices.DeleteFunc(slices.Clone(answers), func(a answer) bool { return a.failed() || a.status != c.status })
+	last := t.repeat()
+	final := slices.DeleteFunc(slices.Concat(answers, []answer{last}), func(a answer) bool { return a.failed() || a.status != c.status })
 	switch risen := t.risen(); {
 	case len(final) == 0:
-		return failure(remedyRace, "%s, none succeeded, and a last retry got %v", when, answers[duplicates])
+		return failure(remedyRace, "%s, none succeeded, and a last retry got %v", when, last)
 	case risen != c.want:
 		return failure(remedyRace, "%s, the count rose by %d, not %d", when, risen, c.want)
 	}

@@ -2,8 +2,8 @@
 //
 // [Check] and [CheckFunc] cut an operation off wherever a crash could, retry it,
 // and fail if its effects are repeated or lost. For unit tests, [NewGuard] makes a
-// throwaway store, [Context] stands in for a request, [Jobs] lists what was staged,
-// and [janitor.Janitor.RunOnce] delivers it.
+// throwaway store, [Context] stands in for a request, [TakeJobs] returns what was
+// staged, and [janitor.Janitor.RunOnce] does the janitor's work at once.
 //
 // Import it from tests only, as it links in package testing.
 package idemtest

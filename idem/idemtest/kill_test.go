@@ -125,7 +125,7 @@ func TestACutLeavesWhatKillNineLeaves(t *testing.T) {
 			cut := remains(t, db, "cut"+number, before)
 
 			before = jobs()
-			victim := exec.CommandContext(t.Context(), os.Args[0]) //nolint:gosec // This test's own binary.
+			victim := exec.CommandContext(t.Context(), os.Args[0])
 			victim.Env = append(os.Environ(), victimDatabase+"="+url, victimBoundary+"="+number)
 			out, err := victim.CombinedOutput()
 			if exit, ok := errors.AsType[*exec.ExitError](err); !ok || exit.ExitCode() != -1 {

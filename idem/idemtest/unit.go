@@ -1,17 +1,20 @@
 package idemtest
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"database/sql"
 	"errors"
+	"log/slog"
 	"path/filepath"
 	"slices"
 	"sync"
 	"testing"
 
 	"github.com/onceward/onceward/idem"
-	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/idem/keyring"
+	"github.com/onceward/onceward/idem/observe"
 	"github.com/onceward/onceward/janitor"
 	"github.com/onceward/onceward/sqlitestore"
 )
@@ -72,20 +75,30 @@ func Context[Tx any](t testing.TB, guard *idem.Guard[Tx]) (ctx context.Context, 
 	return ctx, func() error { return end(nil) }
 }
 
-// Jobs returns the store's jobs that are due, longest due first, without delivering them.
-func Jobs(t testing.TB, store backend.Outbox) []janitor.Job {
+// TakeJobs removes the jobs that are due from the store, and returns them as janitor.Config.Deliver
+// would have got them. ring is the guard's Config.Keyring, or nil.
+func TakeJobs(t testing.TB, store janitor.Store, ring *keyring.Ring) (jobs []janitor.Job) {
 	t.Helper()
-	for limit := 64; ; limit *= 4 {
-		due, err := store.DueJobs(t.Context(), limit)
-		must(t, err)
-		if len(due) < limit {
-			jobs := make([]janitor.Job, len(due))
-			for i, job := range due {
-				jobs[i] = janitor.Job{ID: job.ID, Kind: job.Kind, Payload: job.Payload, Attempt: job.Attempts + 1}
-			}
-			return jobs
-		}
-	}
+	var mu sync.Mutex
+	var failed error
+	j, err := janitor.New(store, janitor.Config{
+		Concurrency: 1, Keyring: ring, Logger: slog.New(slog.DiscardHandler),
+		Deliver: func(_ context.Context, job janitor.Job) error {
+			mu.Lock()
+			defer mu.Unlock()
+			jobs = append(jobs, job)
+			return nil
+		},
+		Observer: func(_ context.Context, e observe.Event) {
+			mu.Lock()
+			defer mu.Unlock()
+			failed = cmp.Or(failed, e.Err)
+		},
+	})
+	must(t, err)
+	must(t, j.RunOnce(t.Context()))
+	must(t, failed)
+	return jobs
 }
 
 func must(t testing.TB, err error) {

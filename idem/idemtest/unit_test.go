@@ -2,6 +2,7 @@ package idemtest_test
 
 import (
 	"context"
+	"crypto/rand"
 	"database/sql"
 	"errors"
 	"net/http"
@@ -11,19 +12,22 @@ import (
 
 	"github.com/onceward/onceward/idem"
 	"github.com/onceward/onceward/idem/idemtest"
+	"github.com/onceward/onceward/idem/keyring"
+	"github.com/onceward/onceward/janitor"
 )
 
 func TestInAContextStepsRunAndTheRestWaitsForCommit(t *testing.T) {
 	t.Parallel()
 	guard, store, db := idemtest.NewGuard(t, idem.Config{})
 	must(db.ExecContext(t.Context(), "CREATE TABLE orders (item TEXT)"))
-	expect := func(orders, jobs int) {
+	expect := func(orders, jobs int) (staged []janitor.Job) {
 		t.Helper()
 		var n int
 		check(t, db.QueryRowContext(t.Context(), "SELECT count(*) FROM orders").Scan(&n))
-		if staged := idemtest.Jobs(t, store); n != orders || len(staged) != jobs {
+		if staged = idemtest.TakeJobs(t, store, nil); n != orders || len(staged) != jobs {
 			t.Errorf("%d orders and %d jobs, want %d and %d", n, len(staged), orders, jobs)
 		}
+		return staged
 	}
 	ctx, commit := idemtest.Context(t, guard)
 	must(idem.Step(ctx, guard, "a", func(ctx context.Context, tx *sql.Tx) (bool, error) {
@@ -40,8 +44,7 @@ func TestInAContextStepsRunAndTheRestWaitsForCommit(t *testing.T) {
 	expect(1, 0)
 	check(t, commit())
 	check(t, commit())
-	expect(2, 70)
-	for _, job := range idemtest.Jobs(t, store) {
+	for _, job := range expect(2, 70) {
 		if job.Kind != "mail" || string(job.Payload) != payloads[job.ID] || job.Attempt != 1 {
 			t.Errorf("got %+v", job)
 		}
@@ -51,7 +54,7 @@ func TestInAContextStepsRunAndTheRestWaitsForCommit(t *testing.T) {
 		ctx, _ := idemtest.Context(t, guard)
 		must(must(guard.Tx(ctx)).ExecContext(ctx, "INSERT INTO orders VALUES ('jam')"))
 	})
-	expect(2, 70)
+	expect(2, 0)
 
 	ctx, commit = idemtest.Context(t, guard)
 	_, _ = idem.Stage(ctx, "", nil)
@@ -77,4 +80,16 @@ func TestAHandlerOnAThrowawayStore(t *testing.T) {
 		return n
 	}
 	idemtest.Check(t, app, newOrder, countOrders)
+}
+
+func TestTakeJobsGivesThePayloadsOfAGuardWithAKeyring(t *testing.T) {
+	t.Parallel()
+	ring := must(keyring.New(keyring.Key{ID: "k", Secret: []byte(rand.Text() + rand.Text())[:32]}))
+	guard, store, _ := idemtest.NewGuard(t, idem.Config{Keyring: ring})
+	ctx, commit := idemtest.Context(t, guard)
+	must(idem.Stage(ctx, "mail", []byte("secret")))
+	check(t, commit())
+	if jobs := idemtest.TakeJobs(t, store, ring); len(jobs) != 1 || string(jobs[0].Payload) != "secret" {
+		t.Errorf("got %+v", jobs)
+	}
 }
