@@ -19,6 +19,9 @@ type EchoContext[Response any] interface {
 //	e.Use(glue.Echo(guard, echo.WrapMiddleware, echo.Context.Error)) // v4
 //	e.Use(glue.Echo(guard, echo.WrapMiddleware, e.HTTPErrorHandler)) // v5
 //
+// Config.Scope finds what earlier middleware kept with c.Set in its request's
+// context, so idem.ContextScope("user_id") reads c.Set("user_id", id).
+//
 // An error that a handler returns never commits. It is rendered under the guard,
 // so a final 4xx is stored, and then returned for outer middleware to log. If
 // the handler had begun a success, the client gets a 500 instead.
@@ -35,10 +38,15 @@ func Echo[Tx, Response any, Context EchoContext[Response], Handler ~func(Context
 			defer c.SetRequest(request)
 			defer c.SetResponse(response)
 
+			asked, values := withValues(request, c)
+			defer values.hide()
+			c.SetRequest(asked)
+
 			var out watcher
 			var guarded *http.Request
 			watched := wrapMiddleware(func(inner http.Handler) http.Handler {
 				return guard.Wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+					values.hide()
 					out.ResponseWriter, guarded = w, r
 					inner.ServeHTTP(&out, r)
 				}))

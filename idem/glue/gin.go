@@ -21,6 +21,9 @@ type GinContext interface {
 //
 //	router.Use(glue.Gin[*gin.Context](guard))
 //
+// Config.Scope finds what earlier middleware kept with c.Set in its request's
+// context, so idem.ContextScope("user_id") reads c.Set("user_id", id).
+//
 // The rest of the chain does not run for a replay or a refusal. A request that
 // adds to c.Errors never commits. If it has written nothing, nothing is stored and
 // outer middleware can render the error; if it has begun a success, the client
@@ -52,7 +55,10 @@ func Gin[Context GinContext, Tx any](guard *idem.Guard[Tx]) func(Context) {
 			}
 		}()
 
+		asked, values := withValues(r, c)
+		defer values.hide()
 		guard.Wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			values.hide()
 			lazy.out.ResponseWriter = w
 			request.Set(reflect.ValueOf(r))
 			writer.Set(reflect.ValueOf(lazy))
@@ -80,7 +86,7 @@ func Gin[Context GinContext, Tx any](guard *idem.Guard[Tx]) func(Context) {
 				}
 			}
 			lazy.WriteHeaderNow()
-		})).ServeHTTP(client, r)
+		})).ServeHTTP(client, asked)
 
 		if sent {
 			outer.WriteHeaderNow()

@@ -13,16 +13,28 @@ type attemptKey struct{}
 // outside is the value of attemptKey, in place of the attempt itself, under idem.Outside.
 type outside struct{ *Attempt }
 
-// ginKey is gin.ContextKey, for which a *gin.Context gives itself.
-const ginKey = "_gin-gonic/gin/contextkey"
+// For ginKey, which is gin.ContextKey, a *gin.Context gives itself. Before Gin 1.8 it has only earlyGinKey, for its request.
+const (
+	ginKey      = "_gin-gonic/gin/contextkey"
+	earlyGinKey = 0
+)
+
+// request is an *http.Request, which this package does not import.
+type request interface{ Context() context.Context }
 
 // Unwrap returns the context of the request in a *gin.Context, which by default hides its values. Otherwise it returns nil.
 func Unwrap(ctx context.Context) context.Context {
 	if c := reflect.Indirect(reflect.ValueOf(ctx.Value(ginKey))); c.Kind() == reflect.Struct {
-		if field := c.FieldByName("Request"); field.Kind() == reflect.Pointer && !field.IsNil() {
-			if r, ok := reflect.TypeAssert[interface{ Context() context.Context }](field); ok && r.Context().Value(ginKey) == nil {
-				return r.Context()
-			}
+		return contextOf(c.FieldByName("Request"), ginKey)
+	}
+	return contextOf(reflect.ValueOf(ctx.Value(earlyGinKey)), earlyGinKey)
+}
+
+// contextOf returns the context of r, if r is a request and that does not lead back to it by key.
+func contextOf(r reflect.Value, key any) context.Context {
+	if r.Kind() == reflect.Pointer && !r.IsNil() {
+		if r, ok := reflect.TypeAssert[request](r); ok && r.Context().Value(key) == nil {
+			return r.Context()
 		}
 	}
 	return nil
