@@ -14,9 +14,9 @@ const (
 	recordChanged      = 1020
 	nullColumn         = 1048
 	unknownColumn      = 1054
-	duplicateColumn    = 1060
 	duplicateKey       = 1062
-	nothingToDrop      = 1091
+	tableDenied        = 1142
+	columnDenied       = 1143
 	unknownTable       = 1146
 	lockTimeout        = 1205
 	deadlock           = 1213
@@ -55,10 +55,9 @@ func missingTable(err error) bool {
 	return n == unknownTable || n == unknownColumn
 }
 
-// repeatedDDL reports whether an ALTER TABLE had been carried out already. MySQL has no IF NOT EXISTS for a column.
-func repeatedDDL(err error) bool {
+func denied(err error) bool {
 	n := number(err)
-	return n == duplicateColumn || n == nothingToDrop
+	return n == tableDenied || n == columnDenied
 }
 
 func explain(err error) error {

@@ -30,7 +30,7 @@ func (s *Store) SchemaVersion(ctx context.Context) (current, latest int64, err e
 }
 
 func (s *Store) migrator() sqlstore.Migrator {
-	return sqlstore.Migrator{Dialect: goose.DialectMySQL, DB: s.db, Files: migrations.MySQL(), Missing: missingTable, Table: migrations.Table, Repeated: repeatedDDL}
+	return sqlstore.Migrator{Dialect: goose.DialectMySQL, DB: s.db, Files: migrations.MySQL(), Missing: missingTable, Table: migrations.Table, Denied: denied}
 }
 
 func (s *Store) migrate(ctx context.Context, target int64) error {

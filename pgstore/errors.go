@@ -22,6 +22,7 @@ const (
 	serializationFailure = "40001"
 	completionUnknown    = "40003"
 	deadlock             = "40P01"
+	noPrivilege          = "42501"
 	undefinedColumn      = "42703"
 	undefinedTable       = "42P01"
 	lockTimeout          = "55P03"

@@ -41,7 +41,10 @@ func (b *base) withMigrator(f func(sqlstore.Migrator) error) error {
 		return err
 	}
 	return b.db.withDB(func(db *sql.DB) error {
-		return f(sqlstore.Migrator{Dialect: goose.DialectPostgres, DB: db, Files: files, Missing: missingTable, Table: b.schema.table(migrations.Table)})
+		return f(sqlstore.Migrator{
+			Dialect: goose.DialectPostgres, DB: db, Files: files, Table: b.schema.table(migrations.Table), Qualify: b.schema.table,
+			Missing: missingTable, Denied: func(err error) bool { return code(err) == noPrivilege },
+		})
 	})
 }
 

@@ -41,7 +41,10 @@ func (s *Store) SchemaVersion(ctx context.Context) (current, latest int64, err e
 }
 
 func (s *Store) migrator() sqlstore.Migrator {
-	return sqlstore.Migrator{Dialect: goose.DialectSQLite3, DB: s.db, Files: migrations.SQLite(), Missing: missingTable, Table: migrations.Table}
+	return sqlstore.Migrator{
+		Dialect: goose.DialectSQLite3, DB: s.db, Files: migrations.SQLite(), Table: migrations.Table,
+		Missing: missingTable, Denied: func(error) bool { return false },
+	}
 }
 
 // migrate needs no lock: each migration commits with its version, so the loser

@@ -69,8 +69,7 @@ func TestPrintedSQLMakesTablesThatTheManualsQueriesRead(t *testing.T) {
 	onEachEngine(t, func(r *rig) {
 		r.execScript(r.expect(exitOK, "CREATE TABLE", "migrate", "sql"))
 		r.put("ada", "k", finished)
-		r.expect(exitOK, "another tool", "doctor")
-		r.expect(exitFailed, "schema check", "doctor", "-strict")
+		r.wantHealthy()
 
 		manual, err := os.ReadFile("../../docs/operations.md")
 		r.check(err)

@@ -31,3 +31,10 @@ type OverdueCounter interface {
 	// CountOverdue counts the finished rows that [Expirer.DeleteExpired] could have deleted so long ago. It may scan the table.
 	CountOverdue(ctx context.Context, by time.Duration) (int64, error)
 }
+
+// Rehearser is an optional part of a store, which finds a server that refuses its statements.
+type Rehearser interface {
+	// Rehearse sends the statements of a request, a Step, a job and a sweep, on rows
+	// of its own, and commits none. Its error names the statements that failed.
+	Rehearse(ctx context.Context) error
+}

@@ -32,6 +32,7 @@ const (
 	CheckSchema     Check = "schema"
 	CheckPrimary    Check = "primary"
 	CheckLocks      Check = "locks"
+	CheckStatements Check = "statements"
 	CheckBacklog    Check = "backlog"
 	CheckAttention  Check = "attention"
 	CheckDurability Check = "durability"
@@ -54,8 +55,8 @@ const (
 )
 
 // Doctor checks the schema's version, that the database is a writable primary,
-// that two connections exclude each other on a key, the janitor's backlog, what awaits an
-// operator, and that commits are durable. It commits nothing, and leaves out checks that a failure makes moot.
+// that two connections exclude each other on a key, that the server accepts the store's statements, the janitor's
+// backlog, what awaits an operator, and that commits are durable. It commits nothing, and leaves out checks that a failure makes moot.
 func (o *Operator) Doctor(ctx context.Context) []Finding {
 	current, latest, err := o.store.SchemaVersion(ctx)
 	if err != nil {
@@ -76,6 +77,8 @@ func (o *Operator) Doctor(ctx context.Context) []Finding {
 	} else {
 		findings = append(findings, Finding{CheckLocks, OK, "a key's lock excludes a second holder, and is freed"})
 	}
+
+	findings = append(findings, o.judgeStatements(ctx))
 
 	stats, err := o.Stats(ctx)
 	if err != nil {
@@ -145,7 +148,8 @@ func judgeSchema(current, latest int64, unfit error) Finding {
 	case current == 0:
 		return Finding{CheckSchema, Warn, "no version is recorded, as when another tool applies the migrations"}
 	default:
-		return Finding{CheckSchema, Warn, version + "; run `onceward migrate up`, without which jobs are slower, not encrypted, and cannot undo"}
+		return Finding{CheckSchema, Warn, fmt.Sprintf("%s, so jobs are slower, not encrypted, and cannot undo; "+
+			"run `onceward migrate up`, or give another tool what `onceward migrate sql -after %d` prints", version, current)}
 	}
 }
 

@@ -37,24 +37,24 @@ func (r *rig) exec(statement string) {
 
 func TestTheDoctorFindsWhatIsWrongAndWritesNothing(t *testing.T) {
 	onEachEngine(t, func(ctx context.Context, r *rig) {
-		r.diagnosis(r.op, "ok ok ok ok ok", "version")
+		r.diagnosis(r.op, "ok ok ok ok ok ok", "version")
 		if stats, err := r.op.Stats(ctx); stats != (operator.Stats{}) || err != nil {
 			r.Errorf("the doctor left %+v, %v", stats, err)
 		}
 
 		r.put("ada", "just crashed", backend.Row{State: backend.Running, NextAttempt: -time.Hour, Lease: -time.Second})
-		r.diagnosis(r.op, "ok ok ok ok ok", "due keys 1")
+		r.diagnosis(r.op, "ok ok ok ok ok ok", "due keys 1")
 		r.put("ada", "forgotten", backend.Row{State: backend.Running, NextAttempt: -2 * time.Hour})
-		r.diagnosis(r.op, "ok ok ok warn ok", "Config.Handler")
+		r.diagnosis(r.op, "ok ok ok ok warn ok", "Config.Handler")
 		r.putJob(backend.Job{ID: "late", Kind: "mail", Attempts: 1, NextAttempt: -time.Hour})
-		r.diagnosis(r.op, "ok ok ok warn ok", "Config.Deliver")
+		r.diagnosis(r.op, "ok ok ok ok warn ok", "Config.Deliver")
 		r.put("ada", "halted", backend.Row{State: backend.Halted})
-		r.diagnosis(r.op, "ok ok ok warn warn", "halted keys 1")
+		r.diagnosis(r.op, "ok ok ok ok warn warn", "halted keys 1")
 
 		r.exec("INSERT INTO onceward_migrations (version_id, is_applied) VALUES (99, true)")
-		r.diagnosis(r.op, "warn ok ok warn warn", "newer release")
+		r.diagnosis(r.op, "warn ok ok ok warn warn", "newer release")
 		r.exec("DROP TABLE onceward_migrations")
-		r.diagnosis(r.op, "warn ok ok warn warn", "another tool")
+		r.diagnosis(r.op, "ok ok ok ok warn warn", "version 2 of 2")
 		r.exec("DROP TABLE idempotency_keys")
 		r.exec("DROP TABLE idempotency_jobs")
 		r.diagnosis(r.op, "fail", "migrate up")
@@ -80,12 +80,12 @@ func TestTheDoctorBlamesTheJanitorOnlyForKeysThatASweepCouldTake(t *testing.T) {
 		r.is(err, nil)
 		_, err = j.Sweep(ctx)
 		r.is(err, nil)
-		r.diagnosis(r.op, "ok ok ok ok ok", "expired keys 1000")
-		r.diagnosis(r.basicOperator(), "ok ok ok ok ok", "expired keys 1000")
+		r.diagnosis(r.op, "ok ok ok ok ok ok", "expired keys 1000")
+		r.diagnosis(r.basicOperator(), "ok ok ok ok ok ok", "expired keys 1000")
 
 		r.exec("UPDATE idempotency_keys SET retention_ms = 60000")
-		r.diagnosis(r.op, "ok ok ok warn ok", "await a sweep")
-		r.diagnosis(r.basicOperator(), "ok ok ok warn ok", "await a sweep")
+		r.diagnosis(r.op, "ok ok ok ok warn ok", "await a sweep")
+		r.diagnosis(r.basicOperator(), "ok ok ok ok warn ok", "await a sweep")
 	})
 }
 
@@ -95,9 +95,9 @@ func TestTheDoctorFindsAnOldKeyThatOnlyItsCallerCanResume(t *testing.T) {
 	r.put("ada", "abandoned", backend.Row{State: backend.Running})
 	r.put("ada", "owned", backend.Row{State: backend.Running, Lease: time.Hour})
 	r.put("ada", "saved", backend.Row{State: backend.Running, NextAttempt: time.Hour})
-	r.diagnosis(r.op, "ok ok ok ok ok", "abandoned keys 0")
+	r.diagnosis(r.op, "ok ok ok ok ok ok", "abandoned keys 0")
 	r.exec("UPDATE idempotency_keys SET created_at = created_at - interval '2 days'")
-	r.diagnosis(r.op, "ok ok ok ok warn", "abandoned keys 1")
+	r.diagnosis(r.op, "ok ok ok ok ok warn", "abandoned keys 1")
 }
 
 func TestTheDoctorNamesSettingsThatCanLoseACommit(t *testing.T) {
@@ -141,6 +141,6 @@ func TestTheDoctorFindsLocksThatExcludeNobody(t *testing.T) {
 		other := newRig(r.T, engines[string(r.db.Engine)](r.T))
 		op, err := operator.New(&balancer{Store: r.db.Store, other: other.db.Store}, operator.Config{})
 		r.is(err, nil)
-		r.diagnosis(op, "ok ok fail ok ok", "two connections got one key's lock")
+		r.diagnosis(op, "ok ok fail ok ok ok", "two connections got one key's lock")
 	})
 }

@@ -25,9 +25,10 @@ type Migrator struct {
 	Table   string
 	// Missing says whether an error is for want of a table.
 	Missing func(error) bool
-	// Repeated, if set, says whether an error is from a migration's last statement, which had been carried
-	// out already. Where DDL commits at once, a crash can come between that and the version's row.
-	Repeated func(error) bool
+	// Denied says whether an error is for want of a privilege.
+	Denied func(error) bool
+	// Qualify, if set, gives a table's name its schema.
+	Qualify func(table string) string
 }
 
 // versionTable finds the table by reading it. goose's own look in the catalog
@@ -63,24 +64,15 @@ func (m Migrator) provider() (*goose.Provider, error) {
 // Migrate goes up or down to a version. Latest never goes down, so an old
 // replica leaves a newer schema alone.
 func (m Migrator) Migrate(ctx context.Context, target int64) error {
-	for {
-		err := m.migrate(ctx, target)
-		partial, ok := errors.AsType[*goose.PartialError](err)
-		if !ok || m.Repeated == nil || !m.Repeated(partial.Err) {
-			return err
-		}
-		versions, err := database.NewStore(m.Dialect, m.Table)
-		switch version := partial.Failed.Source.Version; {
-		case err != nil:
-		case partial.Failed.Direction == "up":
-			err = versions.Insert(ctx, m.DB, database.InsertRequest{Version: version})
-		default:
-			err = versions.Delete(ctx, m.DB, version)
-		}
-		if err != nil {
-			return err
-		}
+	done, err := m.reconcile(ctx, target)
+	if err == nil && !done {
+		err = m.migrate(ctx, target)
 	}
+	if m.Denied(err) {
+		return fmt.Errorf("a migration is due, and this role may not apply it; migrate as the tables' owner, "+
+			"or give another tool what `onceward migrate sql` prints: %w", err)
+	}
+	return err
 }
 
 func (m Migrator) migrate(ctx context.Context, target int64) error {
@@ -111,26 +103,6 @@ func CheckTarget(version int64) error {
 		return fmt.Errorf("there is no schema version %d", version)
 	}
 	return nil
-}
-
-// Version returns the last migration applied and the last one known. Unlike the
-// provider it creates no table.
-func (m Migrator) Version(ctx context.Context) (current, latest int64, err error) {
-	p, err := m.provider()
-	if err != nil {
-		return 0, 0, err
-	}
-	sources := p.ListSources()
-	latest = sources[len(sources)-1].Version
-	versions, err := database.NewStore(m.Dialect, m.Table)
-	if err != nil {
-		return 0, 0, err
-	}
-	current, err = versions.GetLatestVersion(ctx, m.DB)
-	if errors.Is(err, database.ErrVersionNotFound) || err != nil && m.Missing(err) {
-		return 0, latest, nil
-	}
-	return current, latest, err
 }
 
 // Poll calls try until it is done. Replicas poll for the migration lock, so
