@@ -158,7 +158,7 @@ var gallery = []mistake{{
 	do: func(ctx context.Context, s *shop, wrong bool) error {
 		info, _ := idem.Current(ctx)
 		isNew := func(row *sql.Row) error { return pick(row.Scan(new(int)) == nil, errors.New("already ordered"), nil) }
-		const query = "SELECT 1 FROM orders WHERE item = ?"
+		const query = "SELECT 1 FROM orders WHERE item = $1"
 		if err := isNew(s.db.QueryRowContext(ctx, query, info.Key)); wrong && err != nil {
 			return err
 		}
@@ -271,10 +271,11 @@ var gallery = []mistake{{
 
 func TestEachMistakeFailsAndItsTwinPasses(t *testing.T) {
 	t.Parallel()
-	db := open(t, engines["sqlite"](t))
+	db := open(t, engines["postgres"](t))
 	for _, m := range gallery {
 		for _, wrong := range []bool{true, false} {
 			t.Run(m.name+pick(wrong, "", ", corrected"), func(t *testing.T) {
+				t.Parallel()
 				var config idem.Config
 				if m.config != nil {
 					config = m.config(wrong)
@@ -284,7 +285,7 @@ func TestEachMistakeFailsAndItsTwinPasses(t *testing.T) {
 				if m.handler != nil {
 					h = m.handler(s, wrong)
 				}
-				idemtest.Check(v, h, newRequest, s.effectsWithJobs, m.options...)
+				idemtest.Check(v, h, newRequest, s.effects, m.options...)
 				if t.Log(v.failure, v.log); wrong {
 					expectWords(t, v.failure, m.says...)
 				} else if v.failure != "" {

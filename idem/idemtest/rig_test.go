@@ -19,7 +19,6 @@ import (
 	"github.com/onceward/onceward/idem/idemtest"
 	"github.com/onceward/onceward/internal/dburl"
 	"github.com/onceward/onceward/internal/testrig/testdb"
-	"github.com/onceward/onceward/janitor"
 )
 
 func TestMain(m *testing.M) {
@@ -72,7 +71,7 @@ func open(t *testing.T, url string) *dburl.DB {
 }
 
 // shop is an application's surroundings: its rows, a provider that drops repeated keys, and a mailer that does not.
-// Shops that share a database count only their own rows.
+// Shops that share a database count only their own rows and jobs.
 type shop struct {
 	name  string
 	db    *dburl.DB
@@ -140,7 +139,7 @@ func (s *shop) mail() {
 }
 
 func (s *shop) stageMail(ctx context.Context) error {
-	_, err := idem.Stage(ctx, "mail", nil)
+	_, err := idem.Stage(ctx, s.name, nil)
 	return err
 }
 
@@ -157,21 +156,13 @@ func (s *shop) purchase(ctx context.Context) error {
 }
 
 func (s *shop) effects() (n int64) {
-	if err := s.db.QueryRowContext(context.Background(), s.db.Bind("SELECT count(*) FROM orders WHERE shop = ?"), s.name).Scan(&n); err != nil {
+	const query = "SELECT (SELECT count(*) FROM orders WHERE shop = ?) + (SELECT count(*) FROM idempotency_jobs WHERE kind = ?)"
+	if err := s.db.QueryRowContext(context.Background(), s.db.Bind(query), s.name, s.name).Scan(&n); err != nil {
 		panic(err)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return n + int64(len(s.charges)) + s.mails
-}
-
-// effectsWithJobs is for a shop that has its database to itself.
-func (s *shop) effectsWithJobs() int64 {
-	j := must(janitor.New(s.db.Store, janitor.Config{Deliver: func(context.Context, janitor.Job) error { s.mail(); return nil }}))
-	if err := j.RunOnce(context.Background()); err != nil {
-		panic(err)
-	}
-	return s.effects()
 }
 
 func respond(do func(context.Context) error) http.Handler {
