@@ -16,14 +16,14 @@ const rehearsalTimeout = time.Minute
 func (o *Operator) judgeStatements(ctx context.Context) Finding {
 	ctx, cancel := context.WithTimeout(ctx, rehearsalTimeout)
 	defer cancel()
-	rehearse, passed := o.rehearseInPart, "the server accepts those that this store can try without a commit"
+	rehearse, detail := o.rehearseInPart, "the server accepts those that this store can try without a commit"
 	if r, ok := o.store.(backend.Rehearser); ok {
-		rehearse, passed = r.Rehearse, "the server accepts those of a request, a Step, a job and a sweep"
+		rehearse, detail = r.Rehearse, "the server accepts those of a request, a Step, a job and a sweep"
 	}
 	if err := rehearse(ctx); err != nil {
 		return Finding{CheckStatements, Fail, err.Error()}
 	}
-	return Finding{CheckStatements, OK, passed}
+	return Finding{CheckStatements, OK, detail}
 }
 
 // rehearseInPart serves any store: it rolls back a staged job, and makes writes that match no row.

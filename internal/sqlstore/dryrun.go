@@ -33,6 +33,9 @@ var (
 // note records a statement, as "UpdateKey (UPDATE on idempotency_keys)" if it has all those parts.
 func (d *dryRun) note(query string, err error) {
 	name := strings.ToUpper(readsOrWrites.FindStringSubmatch(query)[1])
+	if name == "WITH" {
+		name = "a statement"
+	}
 	if table := ourTable.FindString(query); table != "" {
 		name += " on " + table
 	}

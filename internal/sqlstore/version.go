@@ -58,7 +58,6 @@ func (m Migrator) applied(ctx context.Context) (version int64, err error) {
 			if m.Qualify != nil {
 				sign.table = m.Qualify(sign.table)
 			}
-			//nolint:gosec // The names are ours.
 			err := m.DB.QueryRowContext(ctx, "SELECT 1 FROM "+sign.table+" WHERE 1 = 0 AND "+sign.column+" IS NULL").Scan(new(int))
 			if m.Missing(err) {
 				return version, nil
