@@ -14,10 +14,12 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/bound"
 	"github.com/onceward/onceward/internal/local"
 	"github.com/onceward/onceward/internal/sqlstore"
 	gen "github.com/onceward/onceward/sqlcgen/mysql"
@@ -31,6 +33,9 @@ type Store struct {
 	server atomic.Pointer[server]
 	// fullJobs says that migration 2 has been applied.
 	fullJobs atomic.Bool
+
+	bindOnce sync.Once
+	handle   *bound.Handle
 }
 
 type settings struct{ isolation sql.IsolationLevel }
@@ -120,6 +125,9 @@ func (s *Store) checkServer(ctx context.Context) (*server, error) {
 	}
 	if s.db == nil {
 		return nil, errors.New("the *sql.DB is nil")
+	}
+	if err := bound.Refuse(s.db); err != nil {
+		return nil, err
 	}
 	var found *server
 	err := s.onConn(ctx, func(conn *sql.Conn) (err error) {

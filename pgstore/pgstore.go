@@ -69,6 +69,7 @@ type base struct {
 	schema    *schema
 	isolation sql.IsolationLevel
 	invalid   error
+	binder    binder
 
 	server atomic.Pointer[server]
 	// defaultLevel is the sql.IsolationLevel that a connection last showed as its default.

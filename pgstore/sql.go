@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/bound"
 	"github.com/onceward/onceward/internal/sqlstore"
 )
 
@@ -27,6 +28,8 @@ func NewSQL(db *sql.DB, options ...Option) *SQLStore {
 	s := &SQLStore{base: newBase(dbHandle{stdDBTX{db}, db}, options), pool: db}
 	if db == nil {
 		s.invalid = errors.New("the *sql.DB is nil")
+	} else if err := bound.Refuse(db); err != nil {
+		s.invalid = err
 	}
 	return s
 }

@@ -16,9 +16,11 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"sync/atomic"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/bound"
 	"github.com/onceward/onceward/internal/local"
 	"github.com/onceward/onceward/internal/sqlstore"
 	gen "github.com/onceward/onceward/sqlcgen/sqlite"
@@ -35,6 +37,9 @@ type Store struct {
 	writer chan struct{}
 	// fullJobs says that migration 2 has been applied.
 	fullJobs atomic.Bool
+
+	bindOnce sync.Once
+	handle   *bound.Handle
 }
 
 type settings struct{ noHooks bool }
@@ -110,6 +115,9 @@ func (s *Store) UnsafeSettings(ctx context.Context) (settings []string, err erro
 func (s *Store) checkEngine(ctx context.Context) error {
 	if s.db == nil {
 		return errors.New("the *sql.DB is nil")
+	}
+	if err := bound.Refuse(s.db); err != nil {
+		return err
 	}
 	conn, err := s.db.Conn(ctx)
 	if busy(err) {

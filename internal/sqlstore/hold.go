@@ -50,7 +50,7 @@ type Hold struct {
 	tx     *sql.Tx
 	cancel context.CancelFunc
 	failed error // Why a lazy start did not work.
-	lent   bool
+	lent   atomic.Bool
 }
 
 // A request without a key has no row, so its placeholder is a savepoint.
@@ -88,7 +88,7 @@ func Lend(ctx context.Context, hold backend.Hold) (*sql.Tx, error) {
 	if err := h.writePlaceholder(ctx); err != nil {
 		return nil, h.explain(err)
 	}
-	h.lent = true
+	h.lent.Store(true)
 	return h.tx, nil
 }
 
@@ -166,7 +166,7 @@ func (h *Hold) write(ctx context.Context, row *backend.Row) error {
 
 // Rollback implements [backend.Hold].
 func (h *Hold) Rollback(ctx context.Context) error {
-	lost := h.lent && !Keyless(h.Claim) && h.Session.Lost(ctx, h.tx, h.Marked)
+	lost := h.lent.Load() && !Keyless(h.Claim) && h.Session.Lost(ctx, h.tx, h.Marked)
 	err := h.end(ctx, false)
 	if lost {
 		return backend.ErrTxLost
@@ -217,9 +217,9 @@ func (h *Hold) explain(err error) error {
 	switch {
 	case err == nil:
 		return nil
-	case h.lent && errors.Is(err, sql.ErrTxDone):
+	case h.lent.Load() && errors.Is(err, sql.ErrTxDone):
 		return backend.ErrTxEnded
-	case h.lent && errors.Is(err, driver.ErrBadConn):
+	case h.lent.Load() && errors.Is(err, driver.ErrBadConn):
 		return h.Session.Explain(fmt.Errorf("the connection broke, or the handler left rows open: %w", err))
 	default:
 		return h.Session.Explain(err)
