@@ -3,7 +3,6 @@ package pgstore
 import (
 	"context"
 	"errors"
-	"hash/maphash"
 	"slices"
 	"strings"
 
@@ -39,6 +38,9 @@ const (
 		WHERE NOT granted AND pg_catalog.pg_backend_pid() = ANY (pg_catalog.pg_blocking_pids(pid)))`
 )
 
+// errUnsent says that pgx refused a batch's arguments. Sent alone, the statement gets that error as the plain pool words it.
+var errUnsent = errors.New("the batch was not sent")
+
 // link is how one of the two stores sends operations in a hold's transaction.
 type link interface {
 	exec(ctx context.Context, script string) error
@@ -53,7 +55,7 @@ type boundConn struct {
 	binder *binder
 	// conn and known are nil if the driver is not pgx.
 	conn  *pgx.Conn
-	known known
+	known *known
 	// opening is what Begin has left for the transaction's first statement to send.
 	opening []string
 }
@@ -150,17 +152,13 @@ func (c *boundConn) Rollback(ctx context.Context) error {
 }
 
 // around sends op between statements of our own, and returns the answer of hasWritten if that is one.
-//
-// pgx parses all of a batch before it runs any, and a parse error ahead of the savepoint would fail the
-// guard's transaction. So op shares a round trip only once it has succeeded on this connection.
 func (c *boundConn) around(ctx context.Context, before []string, op *bound.Op, s bound.Statement, after []string) (wrote bool, err error) {
-	if c.known.has(op) && len(before)+len(after) > 0 && !hasOptions(op.Args) {
+	if len(before)+len(after) > 0 && c.known.fits(op) {
 		if wrote, err = c.batch(ctx, before, op, after); err == nil {
 			return wrote, nil
 		}
 		c.known.forget(op)
-		// If pgx refused an argument, nothing was sent. The long way gives that error as the plain pool words it.
-		if _, unsent := errors.AsType[pgx.ErrPreprocessingBatch](err); !unsent || c.conn.PgConn().TxStatus() == txFailed {
+		if !errors.Is(err, errUnsent) {
 			return false, err
 		}
 	}
@@ -171,8 +169,10 @@ func (c *boundConn) around(ctx context.Context, before []string, op *bound.Op, s
 	case err != nil:
 		c.known.forget(op)
 		return false, err
-	case batchable && !s.Several && !hasOptions(op.Args):
-		c.known.add(op)
+	case batchable && !s.Several:
+		if err := c.known.add(ctx, op); err != nil {
+			return false, err
+		}
 	}
 	return c.script(ctx, after)
 }
@@ -203,6 +203,10 @@ func (c *boundConn) batch(ctx context.Context, before []string, op *bound.Op, af
 	}
 	add(after)
 	results := c.conn.SendBatch(ctx, &b)
+	if pg := c.conn.PgConn(); op != nil && !pg.IsBusy() && !pg.IsClosed() && pg.TxStatus() != txFailed {
+		_ = results.Close()
+		return false, errUnsent
+	}
 	if take(results, before); err == nil && op != nil {
 		err = pgxLink{c.conn}.read(op, results)
 	}
@@ -240,50 +244,3 @@ func (c *boundConn) Blocks(ctx context.Context) (blocks bool) {
 	return c.link.ask(ctx, blocksAnother, &blocks) != nil || blocks
 }
 
-// known is the set of statements that have lately succeeded on a connection.
-type known map[uint64]struct{}
-
-var knownSeed = maphash.MakeSeed()
-
-func knownOn(conn *pgx.Conn) known {
-	const key = "onceward.known"
-	k, ok := conn.PgConn().CustomData()[key].(known)
-	if !ok {
-		k = known{}
-		conn.PgConn().CustomData()[key] = k
-	}
-	return k
-}
-
-func knownAs(op *bound.Op) uint64 {
-	id := maphash.String(knownSeed, op.SQL) + uint64(op.Kind) //nolint:gosec // A kind is small.
-	if op.Native != nil {
-		id = ^id
-	}
-	return id
-}
-
-func (k known) has(op *bound.Op) bool {
-	_, found := k[knownAs(op)]
-	return found
-}
-
-func (k known) forget(op *bound.Op) { delete(k, knownAs(op)) }
-
-func (k known) add(op *bound.Op) {
-	if len(k) >= 400 { // Somewhat fewer than pgx keeps prepared.
-		clear(k)
-	}
-	k[knownAs(op)] = struct{}{}
-}
-
-// hasOptions reports whether args begin with one of pgx's options that a batch does not take.
-func hasOptions(args []any) bool {
-	return slices.ContainsFunc(args, func(arg any) bool {
-		switch arg.(type) {
-		case pgx.QueryExecMode, pgx.QueryResultFormats, pgx.QueryResultFormatsByOID:
-			return true
-		}
-		return false
-	})
-}

@@ -64,7 +64,10 @@ func (l pgxLink) send(ctx context.Context, op *bound.Op) (batchable bool, err er
 		native.unsent = err != nil
 		return op.SQL != "", native.rows.fill(rows)
 	default:
-		rows, _ := l.conn.Query(ctx, op.SQL, append([]any{binaryFormats}, op.Args...)...)
+		rows, err := l.conn.Query(ctx, op.SQL, append([]any{binaryFormats}, op.Args...)...)
+		if err != nil {
+			return false, err
+		}
 		batchable = op.SQL != "" && !slices.ContainsFunc(rows.FieldDescriptions(), needsText)
 		return batchable, l.fill(op, rows)
 	}

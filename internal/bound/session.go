@@ -126,6 +126,8 @@ func (s *Session) run(ctx context.Context, op *Op, statement Statement) error {
 	})
 }
 
+var errPanicked = fmt.Errorf("%w: an argument or a source of rows panicked during a statement", backend.ErrTxLost)
+
 // detached has a statement's values, and the session's life.
 type detached struct {
 	context.Context
@@ -147,7 +149,6 @@ func (s *Session) use(ctx context.Context, f func(context.Context) error) (err e
 	if s.lost != nil {
 		return s.lost
 	}
-	lasting := detached{s.life, ctx}
 	if s.conn == nil {
 		if err := s.open(ctx); err != nil {
 			return err
@@ -165,7 +166,9 @@ func (s *Session) use(ctx context.Context, f func(context.Context) error) (err e
 			}
 		}()
 	}
-	err = f(lasting)
+	s.lost = errPanicked // It stays if f does not return.
+	err = f(detached{s.life, ctx})
+	s.lost = nil
 	if lost, ok := errors.AsType[lostError](err); ok {
 		err = lost.error
 		s.lose(err)
