@@ -95,8 +95,8 @@ func (c *boundConn) Alone(ctx context.Context, op *bound.Op, s bound.Statement, 
 		return false, bound.Lost(err) // InnoDB has rolled back the whole transaction.
 	}
 	if s.Partial {
-		if err := c.exec(ctx, "RELEASE SAVEPOINT onceward_statement"); err != nil {
-			return false, fmt.Errorf("a statement or procedure ended the transaction: %w", err)
+		if _, err := c.tx.ExecContext(ctx, "RELEASE SAVEPOINT onceward_statement"); err != nil {
+			return false, bound.Lost(fmt.Errorf("a statement or procedure ended the transaction: %w", err))
 		}
 	}
 	if err != nil && !s.Partial {

@@ -1,12 +1,13 @@
 package pgstore
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
+	"errors"
 	"sync"
 	"sync/atomic"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/onceward/onceward/idem/backend"
@@ -22,9 +23,12 @@ import (
 func (s *SQLStore) BoundDB() *sql.DB {
 	b := &s.binder
 	b.once.Do(func() {
-		b.init(s, s.isolation, func(ctx context.Context, h backend.Hold) (link, *pgx.Conn, error) {
+		b.init(s, s.isolation, func(ctx context.Context, h backend.Hold) (bound.Conn, error) {
+			if own, ok := h.(*sqlHold); ok {
+				return b.onPgx(&own.keyTx, own.exclusively)
+			}
 			tx, err := s.Tx(ctx, h)
-			return sqlLink{tx}, nil, err
+			return &boundConn{link: sqlLink{tx}, binder: b}, err
 		})
 		b.handle.Pool = s.pool
 	})
@@ -33,23 +37,17 @@ func (s *SQLStore) BoundDB() *sql.DB {
 
 // BoundDB is [SQLStore.BoundDB] for a store on a pgx pool. It behaves as pgx's driver for
 // database/sql does, and in a request it shares a transaction with [Store.BoundPool].
-func (s *Store) BoundDB() *sql.DB {
-	return s.bind().handle.DB()
-}
+func (s *Store) BoundDB() *sql.DB { return s.bind().handle.DB() }
 
 func (s *Store) bind() *binder {
 	b := &s.binder
 	b.once.Do(func() {
-		b.init(s, s.isolation, func(ctx context.Context, h backend.Hold) (link, *pgx.Conn, error) {
-			tx, err := s.Tx(ctx, h)
-			if err != nil {
-				return nil, nil, err
+		b.init(s, s.isolation, func(_ context.Context, h backend.Hold) (bound.Conn, error) {
+			own, ok := h.(*hold)
+			if !ok {
+				return nil, errors.New("pgstore: the hold is from another store")
 			}
-			conn := tx.Conn()
-			if conn == nil {
-				return nil, nil, errTxOver
-			}
-			return pgxLink{conn}, conn, nil
+			return b.onPgx(&own.keyTx, own.exclusively)
 		})
 		if s.pool != nil {
 			b.handle.NewPool = func() *sql.DB { return stdlib.OpenDBFromPool(s.pool) }
@@ -67,15 +65,74 @@ type binder struct {
 	checks atomic.Pointer[[]string]
 }
 
-func (b *binder) init(store backend.Keys, level sql.IsolationLevel, open func(context.Context, backend.Hold) (link, *pgx.Conn, error)) {
-	b.Store, b.Dialect, b.Isolation, b.Option = store, bound.Postgres, level, "pgstore.WithIsolation"
+func (b *binder) init(store backend.Keys, level sql.IsolationLevel, open func(context.Context, backend.Hold) (bound.Conn, error)) {
+	b.Store, b.Open, b.Dialect, b.Isolation, b.Option = store, open, bound.Postgres, level, "pgstore.WithIsolation"
 	b.handle.Binder = &b.Binder
-	b.Open = func(ctx context.Context, h backend.Hold) (bound.Conn, error) {
-		link, conn, err := open(ctx, h)
-		c := &boundConn{link: link, binder: b, conn: conn}
-		if conn != nil {
-			c.known = knownOn(conn)
-		}
-		return c, err
+}
+
+func (b *binder) onPgx(t *keyTx, exclusively func(func() error) error) (bound.Conn, error) {
+	c := &pgxConn{boundConn{link: pgxLink{t.conn}, binder: b, conn: t.conn}, exclusively}
+	return c, exclusively(func() error {
+		c.known, t.bound = knownOn(t.conn), &c.boundConn
+		return nil
+	})
+}
+
+// pgxConn uses a hold's pgx connection only while nothing else does, such as a Stage in another goroutine.
+type pgxConn struct {
+	boundConn
+	exclusively func(func() error) error
+}
+
+// locked keeps errors and panics from database/sql, which would try to close the connection under the hold.
+func locked[T any](c *pgxConn, f func() (T, error)) (result T, err error) {
+	var panicked any
+	gone := c.exclusively(func() error {
+		defer func() { panicked = recover() }()
+		result, err = f()
+		return nil
+	})
+	if panicked != nil {
+		panic(panicked)
 	}
+	return result, cmp.Or(bound.Lost(gone), err)
+}
+
+func (c *pgxConn) do(f func() error) error {
+	_, err := locked(c, func() (struct{}, error) { return struct{}{}, f() })
+	return err
+}
+
+func (c *pgxConn) Isolation(ctx context.Context) (string, error) {
+	return locked(c, func() (string, error) { return c.boundConn.Isolation(ctx) })
+}
+
+func (c *pgxConn) Alone(ctx context.Context, op *bound.Op, s bound.Statement, probe bool) (bool, error) {
+	return locked(c, func() (bool, error) { return c.boundConn.Alone(ctx, op, s, probe) })
+}
+
+func (c *pgxConn) Begin(ctx context.Context, readOnly bool) error {
+	return c.do(func() error { return c.boundConn.Begin(ctx, readOnly) })
+}
+
+func (c *pgxConn) Within(ctx context.Context, op *bound.Op, s bound.Statement, probe bool) (bool, error) {
+	return locked(c, func() (bool, error) { return c.boundConn.Within(ctx, op, s, probe) })
+}
+
+func (c *pgxConn) Commit(ctx context.Context, probe bool) (bool, error) {
+	return locked(c, func() (bool, error) { return c.boundConn.Commit(ctx, probe) })
+}
+
+func (c *pgxConn) Rollback(ctx context.Context) error {
+	return c.do(func() error { return c.boundConn.Rollback(ctx) })
+}
+
+func (c *pgxConn) Blocks(ctx context.Context) bool {
+	blocks, _ := locked(c, func() (bool, error) { return c.boundConn.Blocks(ctx), nil })
+	return blocks
+}
+
+// Interrupt implements [bound.Interrupter].
+func (c *pgxConn) Interrupt(ctx context.Context) {
+	_ = c.conn.PgConn().CancelRequest(ctx) // If it fails, the statement is given up with its connection.
 }

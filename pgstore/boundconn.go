@@ -112,8 +112,21 @@ func (c *boundConn) Begin(ctx context.Context, readOnly bool) error {
 	if c.opening = []string{saveTx}; readOnly {
 		c.opening = append(c.opening, makeReadOnly)
 	}
-	_, err := c.checks(ctx) // Commit may find the transaction failed, and unable to ask.
-	return err
+	// Commit may find the transaction failed, and unable to ask.
+	if _, err := c.checks(ctx); err != nil || c.conn != nil {
+		return err
+	}
+	return c.flush(ctx)
+}
+
+// flush sends what Begin has left, ahead of a statement that comes by another way. A nil c has nothing.
+func (c *boundConn) flush(ctx context.Context) error {
+	if c == nil {
+		return nil
+	}
+	_, err := c.script(ctx, c.opening)
+	c.opening = nil
+	return bound.Lost(err)
 }
 
 func (c *boundConn) Within(ctx context.Context, op *bound.Op, s bound.Statement, _ bool) (bool, error) {
@@ -128,6 +141,7 @@ func (c *boundConn) Within(ctx context.Context, op *bound.Op, s bound.Statement,
 
 func (c *boundConn) Commit(ctx context.Context, probe bool) (wrote bool, err error) {
 	if c.opening != nil {
+		c.opening = nil
 		return false, nil
 	}
 	script := slices.Clone(*c.binder.checks.Load())
@@ -146,6 +160,7 @@ func (c *boundConn) Commit(ctx context.Context, probe bool) (wrote bool, err err
 
 func (c *boundConn) Rollback(ctx context.Context) error {
 	if c.opening != nil {
+		c.opening = nil
 		return nil
 	}
 	return bound.Lost(c.link.exec(ctx, undoTx))
@@ -234,13 +249,6 @@ func (c *boundConn) script(ctx context.Context, script []string) (wrote bool, er
 	}
 }
 
-func (c *boundConn) Interrupt(ctx context.Context) {
-	if c.conn != nil {
-		_ = c.conn.PgConn().CancelRequest(ctx) // If it fails, the statement is given up with its connection.
-	}
-}
-
 func (c *boundConn) Blocks(ctx context.Context) (blocks bool) {
 	return c.link.ask(ctx, blocksAnother, &blocks) != nil || blocks
 }
-

@@ -63,7 +63,10 @@ func (r *boundRows) fill(rows pgx.Rows) error {
 // withTypes calls f with the types that the pool's connections have registered. A connection's map is
 // not safe to share, so if the request's is in use, or is another request's by now, one of the pool's serves.
 func (r *boundRows) withTypes(f func(*pgtype.Map) error) (err error) {
-	if r.session != nil && r.session.IfIdle(func(conn bound.Conn) { err = f(conn.(*boundConn).conn.TypeMap()) }) { //nolint:forcetypeassert,errcheck // The store made it.
+	if r.session != nil && r.session.IfIdle(func(conn bound.Conn) {
+		c, _ := conn.(*pgxConn)
+		err = c.do(func() error { return f(c.conn.TypeMap()) })
+	}) {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), bound.Patience)

@@ -102,12 +102,11 @@ func (t *boundTx) Prepare(ctx context.Context, name, sql string) (description *p
 // guarded returns the guard's own transaction, or a closed one. Nothing sees what is done there, so it counts as a write.
 func (t *boundTx) guarded() pgx.Tx {
 	tx := closedTx()
-	_ = t.direct(context.Background(), bound.Statement{Writes: true}, func(ctx context.Context, _ *pgx.Conn) error {
-		own, err := t.store.Tx(ctx, t.tx.Session.Hold())
-		if err == nil {
-			tx = own
+	_ = t.direct(context.Background(), bound.Statement{Writes: true}, func(context.Context, *pgx.Conn) error {
+		if own, ok := t.tx.Session.Hold().(*hold); ok {
+			tx = &own.tx
 		}
-		return err
+		return nil
 	})
 	return tx
 }

@@ -39,6 +39,8 @@ type keyTx struct {
 	sessionLock *int64
 	// shared says that the handler may have used the transaction.
 	shared bool
+	// bound is set once a bound handle has used it.
+	bound *boundConn
 }
 
 // Locked implements [backend.Hold].

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"sync"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -94,11 +95,24 @@ type hold struct {
 	pooled *pgxpool.Conn
 	tx     guardedTx
 	access access
+	turn   sync.Mutex
 }
 
 func (h *hold) Stage(ctx context.Context, job backend.Job) error {
 	h.shared = true
-	return explain(h.store.stage(ctx, h.store.queries(&h.tx), job))
+	return explain(h.exclusively(func() error {
+		if err := h.bound.flush(ctx); err != nil {
+			return err
+		}
+		return h.store.stage(ctx, h.store.queries(&h.tx), job)
+	}))
+}
+
+// exclusively calls f while no statement of a bound handle is running.
+func (h *hold) exclusively(f func() error) error {
+	h.turn.Lock()
+	defer h.turn.Unlock()
+	return f()
 }
 
 func (h *hold) Commit(ctx context.Context, row *backend.Row) error {

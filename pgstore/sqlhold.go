@@ -105,6 +105,9 @@ func (h *sqlHold) Stage(ctx context.Context, job backend.Job) error {
 		if h.status() == txIdle {
 			return backend.ErrTxEnded // The job would commit by itself.
 		}
+		if err := h.bound.flush(ctx); err != nil {
+			return explain(err)
+		}
 		return explain(h.store.stage(ctx, h.store.queries(h.conn), job))
 	})
 }

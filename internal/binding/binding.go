@@ -18,9 +18,9 @@ type Request interface {
 	// Wrote says that the hold has writes: they commit with a success, and a later Step or Call is ErrMisuse.
 	// If only reads came before a Step or Call, the guard rolls that hold back, and a later Hold returns a new one.
 	Wrote(hold backend.Hold)
-	// Savepoint says that the application has begun a transaction. If it rolls that back,
-	// call the result, which forgets the AfterCommit functions that were added meanwhile.
-	Savepoint() (rolledBack func())
+	// Savepoint says that the application has begun a transaction. Call the result once, when that ends. Until
+	// then a keyless answer is held back, and a rollback forgets the AfterCommit functions added meanwhile.
+	Savepoint() (ended func(rolledBack bool))
 	// Fail makes the request fail with err as an ErrMisuse, whatever the handler answers, and returns that error.
 	Fail(err error) error
 	// OnEnd registers f to run just before the guard commits or rolls back the hold, or at once if it

@@ -54,17 +54,21 @@ type Conn interface {
 	Rollback(ctx context.Context) error
 }
 
-// Watcher is a Conn whose server can say more than the standard interfaces let it.
-type Watcher interface {
-	// Interrupt asks the server to stop the running statement. It is called beside that statement.
-	Interrupt(ctx context.Context)
-	// Blocks reports whether another connection may be waiting for this one.
+// Interrupter is a Conn that can ask its server to stop the running statement. It is called beside that statement.
+type Interrupter interface{ Interrupt(ctx context.Context) }
+
+// Blocker is a Conn that can tell whether another connection may be waiting for it.
+type Blocker interface {
 	Blocks(ctx context.Context) bool
 }
 
-type lostError struct{ error }
+type lostError struct{ cause error }
 
-func (e lostError) Unwrap() error { return e.error }
+func (e lostError) Unwrap() []error { return []error{backend.ErrTxLost, e.cause} }
+
+func (e lostError) Error() string {
+	return "the request's transaction is lost, with its earlier writes: " + e.cause.Error()
+}
 
 // Lost wraps an error after which the guard's transaction must not commit.
 func Lost(err error) error {
@@ -170,7 +174,7 @@ func (b *Binder) level(ctx context.Context, conn Conn) (sql.IsolationLevel, erro
 	if level == sql.LevelDefault {
 		name, err := conn.Isolation(ctx)
 		if err != nil {
-			return level, Lost(err)
+			return level, err
 		}
 		level = ParseLevel(name)
 		b.defaultLevel.Store(int64(level))

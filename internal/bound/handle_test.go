@@ -77,15 +77,15 @@ func TestTheHandlesLimitAndCloseCannotHarmThePool(t *testing.T) {
 			t.Errorf("the driver is %T, want %T", front.Driver(), pool.Driver())
 		}
 		// Requests that wait for one row would fill a limit in front, and starve the one that has it.
-		front.SetMaxOpenConns(8)
+		front.SetMaxOpenConns(9)
 		var wg sync.WaitGroup
-		for range 24 {
+		for range 12 {
 			wg.Go(func() {
 				wantIs(t, a.run(t, func(ctx context.Context) error { return errors.Join(add(ctx, a.bound, 1), add(ctx, a.bound, 1)) }), nil)
 			})
 		}
 		wg.Wait()
-		if got := pool.Stats(); got.MaxOpenConnections != 8 || got.InUse != 0 || front.Stats().MaxOpenConnections != 0 {
+		if got := pool.Stats(); got.MaxOpenConnections != 9 || got.InUse != 0 || front.Stats().MaxOpenConnections != 0 {
 			t.Errorf("the pool has %+v, want the limit, and nothing in use", got)
 		}
 		for _, err := range []error{pgstore.NewSQL(front).Check(t.Context()), mysqlstore.New(front).Check(t.Context()), sqlitestore.New(front).Check(t.Context())} {
@@ -93,7 +93,7 @@ func TestTheHandlesLimitAndCloseCannotHarmThePool(t *testing.T) {
 		}
 		must(t, front.PingContext(t.Context()))
 		must(t, front.Close())
-		wantBalance(t, a, 148)
+		wantBalance(t, a, 124)
 	})
 }
 

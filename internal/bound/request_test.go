@@ -3,8 +3,10 @@ package bound_test
 import (
 	"context"
 	"database/sql"
+	"database/sql/driver"
 	"errors"
 	"fmt"
+	"net/http"
 	"sync"
 	"testing"
 	"time"
@@ -181,6 +183,63 @@ func TestATransactionThatIsLeftOpenNeverCommits(t *testing.T) {
 		testhttp.WantError(t, tx.end(lasting, true), "still open")
 		wantBalance(t, a, 101)
 	})
+}
+
+func TestARollbackTakesItsJobsAndCallbacksWithIt(t *testing.T) {
+	onEach(t, func(t *testing.T, a *app) {
+		var called []error
+		must(t, a.run(t, func(ctx context.Context) error {
+			for _, answer := range []error{errRefused, nil, errRefused} {
+				wantIs(t, inTx(ctx, a.bound, func(handle) error {
+					idem.AfterCommit(ctx, func(context.Context) { called = append(called, answer) })
+					_, err := idem.Stage(ctx, "mail", nil)
+					must(t, err)
+					return answer
+				}), answer)
+			}
+			return nil
+		}))
+		if jobs, err := number(t.Context(), a.plain, "SELECT count(*) FROM idempotency_jobs"); jobs != 1 || len(called) != 1 || called[0] != nil {
+			t.Errorf("got %d jobs (%v) and the calls %v, want those of the one commit", jobs, err, called)
+		}
+	})
+}
+
+func TestAKeylessHandlerMayFlushDuringItsTransaction(t *testing.T) {
+	onEach(t, func(t *testing.T, a *app) {
+		testhttp.Want(t, testhttp.Post(a.wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			must(t, inTx(r.Context(), a.bound, func(tx handle) error {
+				must(t, add(r.Context(), tx, 1))
+				_, _ = w.Write([]byte("working"))
+				_ = http.NewResponseController(w).Flush()
+				return nil
+			}))
+		})), ""), http.StatusOK, false)
+		wantBalance(t, a, 101)
+	})
+}
+
+type explosive struct{}
+
+func (explosive) Value() (driver.Value, error) { panic(errRefused) }
+
+func TestAPanicInAStatementReachesItsCallerAndFailsTheRequest(t *testing.T) {
+	t.Parallel()
+	for _, name := range []string{"pgx-pool", "postgres"} {
+		a := targets[name](t)
+		wantIs(t, a.run(t, func(ctx context.Context) error {
+			return a.step(ctx, "step", func(ctx context.Context) error {
+				defer func() {
+					err, _ := recover().(error)
+					wantIs(t, err, errRefused)
+				}()
+				must(t, add(ctx, a.bound, 1))
+				_, err := a.bound.exec(ctx, addTo, explosive{}, 1)
+				return err
+			})
+		}), backend.ErrTxLost)
+		wantBalance(t, a, 100)
+	}
 }
 
 func TestWhatCannotBeKeptFailsTheRequest(t *testing.T) {

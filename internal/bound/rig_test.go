@@ -182,7 +182,10 @@ var targets = map[string]func(testing.TB) *app{
 	"postgres-wrapped": func(t testing.TB) *app {
 		config, err := pgx.ParseConfig(testdb.Postgres(t))
 		must(t, err)
-		a := onPostgres(t, closing(t, sql.OpenDB(wrapped{stdlib.GetConnector(*config)})))
+		db := closing(t, sql.OpenDB(wrapped{stdlib.GetConnector(*config)}))
+		db.SetMaxOpenConns(8)
+		db.SetMaxIdleConns(8)
+		a := onPostgres(t, db)
 		a.interrupts = false
 		return a
 	},

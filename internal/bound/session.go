@@ -14,8 +14,6 @@ import (
 )
 
 // Session is the use that bound handles make of one of a guard's transactions.
-//
-// It never calls its request while it has the connection, as the request may be waiting for that in end.
 type Session struct {
 	binder     *Binder
 	request    binding.Request
@@ -126,7 +124,7 @@ func (s *Session) run(ctx context.Context, op *Op, statement Statement) error {
 	})
 }
 
-var errPanicked = fmt.Errorf("%w: an argument or a source of rows panicked during a statement", backend.ErrTxLost)
+var errPanicked = Lost(errors.New("an argument or a source of rows panicked during a statement"))
 
 // detached has a statement's values, and the session's life.
 type detached struct {
@@ -170,10 +168,9 @@ func (s *Session) use(ctx context.Context, f func(context.Context) error) (err e
 	err = f(detached{s.life, ctx})
 	s.lost = nil
 	if lost, ok := errors.AsType[lostError](err); ok {
-		err = lost.error
-		s.lose(err)
+		s.lost, err = lost, lost.cause
 	} else if s.life.Err() != nil {
-		s.lose(errors.New("a cancelled statement did not stop in time, so its connection was closed"))
+		s.lost = Lost(errors.New("a cancelled statement did not stop in time, so its connection was closed"))
 	}
 	return err
 }
@@ -187,7 +184,7 @@ func (s *Session) open(ctx context.Context) error {
 	if err == nil {
 		s.conn = conn
 	} else if _, refused := errors.AsType[misuse](err); !refused {
-		s.lose(err)
+		s.lost = Lost(err)
 	}
 	return err
 }
@@ -196,8 +193,8 @@ func (s *Session) open(ctx context.Context) error {
 // when it has finished, so that it cannot hit the next statement instead.
 func (s *Session) interrupt(returned <-chan struct{}) {
 	defer time.AfterFunc(grace, s.giveUp).Stop()
-	for watcher, ok := s.conn.(Watcher); ok && s.life.Err() == nil; {
-		watcher.Interrupt(s.life)
+	for server, ok := s.conn.(Interrupter); ok && s.life.Err() == nil; {
+		server.Interrupt(s.life)
 		select {
 		case <-returned:
 			return
@@ -205,10 +202,6 @@ func (s *Session) interrupt(returned <-chan struct{}) {
 		}
 	}
 	<-returned
-}
-
-func (s *Session) lose(cause error) {
-	s.lost = fmt.Errorf("the request's transaction is lost, with its earlier writes (%w): %w", backend.ErrTxLost, cause)
 }
 
 // report tells the request what a call, which ended with err, has done.
@@ -240,10 +233,9 @@ func (s *Session) end(commit bool) error {
 	defer close(s.ended)
 	if s.tx != nil {
 		defer close(s.tx.done)
-		if commit {
-			defer time.AfterFunc(Patience, s.giveUp).Stop()
-			_ = s.use(context.Background(), s.conn.Rollback) // A failure loses the transaction.
-		}
+		defer s.tx.ended(true)
+		defer time.AfterFunc(Patience, s.giveUp).Stop()
+		_ = s.use(context.Background(), s.conn.Rollback) // A failure loses the transaction.
 	}
 	return s.lost
 }
@@ -263,8 +255,8 @@ func (s *Session) Watch(ctx context.Context) (watched context.Context, stop func
 			case <-time.After(Patience):
 			}
 			s.IfIdle(func(conn Conn) {
-				watcher, ok := conn.(Watcher)
-				blocks = ok && watcher.Blocks(s.life)
+				server, ok := conn.(Blocker)
+				blocks = ok && server.Blocks(s.life)
 			})
 		}
 		if waiting.Err() == nil {

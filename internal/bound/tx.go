@@ -13,7 +13,9 @@ import (
 type Tx struct {
 	Session *Session
 	// done is closed when its turn is over.
-	done       chan struct{}
+	done chan struct{}
+	// ended tells the request, once.
+	ended      func(rolledBack bool)
 	statements int
 	// wrote says that it has writes, and unsure that only the server knows.
 	wrote, unsure bool
@@ -45,7 +47,7 @@ func (s *Session) begin(ctx context.Context, options sql.TxOptions) (*Tx, error)
 	if err != nil {
 		return nil, err
 	}
-	s.tx = &Tx{Session: s, done: make(chan struct{})}
+	s.tx = &Tx{Session: s, done: make(chan struct{}), ended: s.request.Savepoint()}
 	return s.tx, nil
 }
 
@@ -117,7 +119,7 @@ func (t *Tx) Commit(ctx context.Context) error {
 		_ = t.Rollback(ctx)
 		return err
 	}
-	return t.report(t.finish(ctx, func(ctx context.Context) error {
+	return t.report(t.finish(ctx, true, func(ctx context.Context) error {
 		s := t.Session
 		wrote, err := s.conn.Commit(ctx, t.unsure && !t.wrote && !s.wrote.Load())
 		if err == nil && (wrote || t.wrote) {
@@ -129,7 +131,7 @@ func (t *Tx) Commit(ctx context.Context) error {
 
 // Rollback undoes the transaction's writes, even if ctx has ended.
 func (t *Tx) Rollback(ctx context.Context) error {
-	err := t.finish(ctx, func(ctx context.Context) error { return t.Session.conn.Rollback(ctx) })
+	err := t.finish(ctx, false, func(ctx context.Context) error { return t.Session.conn.Rollback(ctx) })
 	if errors.Is(err, ErrTxDone) {
 		return err
 	}
@@ -137,11 +139,16 @@ func (t *Tx) Rollback(ctx context.Context) error {
 }
 
 // finish passes on the turn. An interrupt could leave the savepoint in doubt, so only the session's end stops f.
-func (t *Tx) finish(ctx context.Context, f func(context.Context) error) error {
+func (t *Tx) finish(ctx context.Context, commit bool, f func(context.Context) error) error {
 	ctx = context.WithoutCancel(ctx)
 	return t.during(ctx, func(s *Session) error {
 		defer close(t.done)
 		s.tx = nil
-		return s.use(ctx, f)
+		err := s.use(ctx, f)
+		if s.wrote.Load() {
+			s.request.Wrote(s.hold) // Before the transaction stops holding back a keyless answer.
+		}
+		t.ended(!commit || err != nil)
+		return err
 	})
 }

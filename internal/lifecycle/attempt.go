@@ -31,6 +31,7 @@ type Attempt struct {
 	wishes            Wishes
 	after             callbacks
 	recalled          chan struct{} // Set while a transaction is taken back from bound handles.
+	savepoints        int           // The application's open transactions on bound handles.
 	wrote, wroteBound bool
 	closed            bool
 	fault             error // Fails the request, whatever the handler answers.

@@ -43,16 +43,19 @@ func (b Bound) Wrote(hold backend.Hold) {
 	}
 }
 
-// Savepoint returns a function that forgets the AfterCommit functions added from now on.
-func (b Bound) Savepoint() (rolledBack func()) {
+// Savepoint notes a transaction of the application's, whose rollback forgets the AfterCommit functions added from now on.
+func (b Bound) Savepoint() (ended func(rolledBack bool)) {
 	a := b.Attempt
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	since := a.after.added
-	return func() {
+	a.savepoints++
+	return func(rolledBack bool) {
 		a.mu.Lock()
 		defer a.mu.Unlock()
-		a.after.take(func(c callback) bool { return c.number >= since })
+		if a.savepoints--; rolledBack {
+			a.after.take(func(c callback) bool { return c.number >= since })
+		}
 	}
 }
 
@@ -81,7 +84,7 @@ func (b Bound) Stream() bool {
 	a := b.Attempt
 	a.lock()
 	defer a.mu.Unlock()
-	if a.closed || a.wrote || recall(a, false) != nil || a.wrote {
+	if a.closed || a.wrote || a.savepoints > 0 || recall(a, false) != nil || a.wrote {
 		return false
 	}
 	a.stopTimer()

@@ -6,6 +6,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 
 	"github.com/onceward/onceward/idem/backend"
@@ -51,6 +52,8 @@ type Hold struct {
 	cancel context.CancelFunc
 	failed error // Why a lazy start did not work.
 	lent   atomic.Bool
+	// lending makes a bound handle and guard.Tx take turns in Lend.
+	lending sync.Mutex
 }
 
 // A request without a key has no row, so its placeholder is a savepoint.
@@ -85,6 +88,8 @@ func Lend(ctx context.Context, hold backend.Hold) (*sql.Tx, error) {
 	if !ok {
 		return nil, errors.New("the hold is from another store")
 	}
+	h.lending.Lock()
+	defer h.lending.Unlock()
 	if err := h.writePlaceholder(ctx); err != nil {
 		return nil, h.explain(err)
 	}
