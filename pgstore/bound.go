@@ -30,7 +30,9 @@ func (s *SQLStore) BoundDB() *sql.DB {
 			tx, err := s.Tx(ctx, h)
 			return &boundConn{link: sqlLink{tx}, binder: b}, err
 		})
-		b.handle.Pool = s.pool
+		if b.handle.Pool = s.pool; s.pool != nil {
+			_, b.handle.Caches = s.pool.Driver().(*stdlib.Driver)
+		}
 	})
 	return b.handle.DB()
 }
@@ -50,7 +52,7 @@ func (s *Store) bind() *binder {
 			return b.onPgx(&own.keyTx, own.exclusively)
 		})
 		if s.pool != nil {
-			b.handle.NewPool = func() *sql.DB { return stdlib.OpenDBFromPool(s.pool) }
+			b.handle.NewPool, b.handle.Caches = func() *sql.DB { return stdlib.OpenDBFromPool(s.pool) }, true
 		}
 	})
 	return b
@@ -59,10 +61,9 @@ func (s *Store) bind() *binder {
 // binder is what the bound handles of one store share.
 type binder struct {
 	bound.Binder
-	once   sync.Once
-	handle bound.Handle
-	// checks are the statements that check deferred constraints in this database.
-	checks atomic.Pointer[[]string]
+	once        sync.Once
+	handle      bound.Handle
+	constraints atomic.Pointer[constraints]
 }
 
 func (b *binder) init(store backend.Keys, level sql.IsolationLevel, open func(context.Context, backend.Hold) (bound.Conn, error)) {

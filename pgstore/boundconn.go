@@ -2,28 +2,37 @@ package pgstore
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/onceward/onceward/internal/bound"
 )
 
+// savepoint has the statements about one savepoint.
+type savepoint struct{ set, release, undo string }
+
+func newSavepoint(name string) savepoint {
+	return savepoint{"SAVEPOINT " + name, "RELEASE " + name, "ROLLBACK TO " + name + "; RELEASE " + name}
+}
+
+var (
+	ofStatement = newSavepoint("onceward_statement")
+	ofTx        = [2]savepoint{newSavepoint("onceward_transaction_0"), newSavepoint("onceward_transaction_1")}
+)
+
 const (
-	saveStatement    = "SAVEPOINT onceward_statement"
-	releaseStatement = "RELEASE SAVEPOINT onceward_statement"
-	undoStatement    = "ROLLBACK TO SAVEPOINT onceward_statement; " + releaseStatement
-	saveTx           = "SAVEPOINT onceward_transaction"
-	releaseTx        = "RELEASE SAVEPOINT onceward_transaction"
-	undoTx           = "ROLLBACK TO SAVEPOINT onceward_transaction; " + releaseTx
-	makeReadOnly     = "SET TRANSACTION READ ONLY" // It ends with its savepoint.
+	makeReadOnly = "SET TRANSACTION READ ONLY" // It ends with its savepoint.
 
 	// Postgres cannot check deferred constraints and leave their modes alone. So all are checked,
 	// all are deferred again, and those that start as immediate, if there are any, are put back.
 	checkConstraints = "SET CONSTRAINTS ALL IMMEDIATE"
 	deferConstraints = "SET CONSTRAINTS ALL DEFERRED"
+	anyImmediate     = "SELECT bool_or(NOT condeferred) FROM pg_catalog.pg_constraint WHERE condeferrable"
 	immediateOnes    = `FROM pg_catalog.pg_constraint WHERE condeferrable AND NOT condeferred
 		AND pg_catalog.has_schema_privilege(connamespace, 'USAGE') AND NOT pg_catalog.pg_is_other_temp_schema(connamespace)`
 	restoreConstraints = `DO $$ DECLARE names text := (SELECT string_agg(format('%s.%I', connamespace::regnamespace, conname), ',') ` +
@@ -56,8 +65,17 @@ type boundConn struct {
 	// conn and known are nil if the driver is not pgx.
 	conn  *pgx.Conn
 	known *known
-	// opening is what Begin has left for the transaction's first statement to send.
-	opening []string
+	tx    openTx
+	// unreleased is the savepoint of a transaction that has committed, until the next statement.
+	unreleased *savepoint
+}
+
+// openTx is a transaction of the application's.
+type openTx struct {
+	*savepoint
+	checks []string
+	// unsent says that the server has yet to hear of it.
+	readOnly, unsent bool
 }
 
 func (c *boundConn) Isolation(ctx context.Context) (name string, err error) {
@@ -65,36 +83,57 @@ func (c *boundConn) Isolation(ctx context.Context) (name string, err error) {
 	return name, err
 }
 
-// checks returns the statements that raise the violations of deferred constraints, as a commit would.
+// constraints is what the catalog said about deferrable constraints, which most databases lack.
+type constraints struct {
+	// checks raise the violations of deferred ones, as a commit would.
+	checks []string
+	// expires makes the store ask again. Until then, only the guard's commit checks a database's first one.
+	expires time.Time
+}
+
 func (c *boundConn) checks(ctx context.Context) ([]string, error) {
-	checks := c.binder.checks.Load()
-	if checks == nil {
-		var restore bool
-		if err := c.link.ask(ctx, "SELECT EXISTS (SELECT "+immediateOnes+")", &restore); err != nil {
-			return nil, bound.Lost(err)
-		}
-		if checks = &[]string{checkConstraints, deferConstraints}; restore {
-			*checks = append(*checks, restoreConstraints)
-		}
-		c.binder.checks.Store(checks)
+	last, now := c.binder.constraints.Load(), time.Now()
+	if last != nil && now.Before(last.expires) {
+		return last.checks, nil
 	}
-	return *checks, nil
+	var immediate sql.NullBool
+	if err := c.link.ask(ctx, anyImmediate, &immediate); err != nil {
+		return nil, bound.Lost(err)
+	}
+	found := &constraints{expires: now.Add(time.Second)}
+	if immediate.Valid {
+		found.checks = []string{checkConstraints, deferConstraints}
+	}
+	if immediate.Bool {
+		found.checks = append(found.checks, restoreConstraints)
+	}
+	c.binder.constraints.Store(found)
+	return found.checks, nil
+}
+
+// afterRelease returns script with the release that Commit has left ahead of it.
+func (c *boundConn) afterRelease(script ...string) []string {
+	if c.unreleased != nil {
+		script = append([]string{c.unreleased.release}, script...)
+		c.unreleased = nil
+	}
+	return script
 }
 
 func (c *boundConn) Alone(ctx context.Context, op *bound.Op, s bound.Statement, probe bool) (wrote bool, err error) {
-	after := make([]string, 0, 5)
+	closing := make([]string, 0, 5)
 	if s.Writes || s.Calls {
 		checks, err := c.checks(ctx)
 		if err != nil {
 			return false, err
 		}
-		after = append(after, checks...)
+		closing = append(closing, checks...)
 	}
 	if probe && !s.Writes && !s.Locks {
-		after = append(after, hasWritten)
+		closing = append(closing, hasWritten)
 	}
-	if wrote, err = c.around(ctx, []string{saveStatement}, op, s, append(after, releaseStatement)); err != nil {
-		return false, c.undo(ctx, undoStatement, err)
+	if wrote, err = c.around(ctx, c.afterRelease(ofStatement.set), op, s, append(closing, ofStatement.release)); err != nil {
+		return false, c.undo(ctx, ofStatement.undo, err)
 	}
 	return wrote || s.Writes || s.Locks, nil
 }
@@ -109,30 +148,39 @@ func (c *boundConn) undo(ctx context.Context, script string, cause error) error 
 }
 
 func (c *boundConn) Begin(ctx context.Context, readOnly bool) error {
-	if c.opening = []string{saveTx}; readOnly {
-		c.opening = append(c.opening, makeReadOnly)
+	checks, err := c.checks(ctx) // Commit may find the transaction failed, and unable to ask.
+	// If the release of the last savepoint fails, a rollback must not find that one by this one's name.
+	if c.tx = (openTx{savepoint: &ofTx[0], checks: checks, readOnly: readOnly, unsent: err == nil}); c.unreleased == &ofTx[0] {
+		c.tx.savepoint = &ofTx[1]
 	}
-	// Commit may find the transaction failed, and unable to ask.
-	if _, err := c.checks(ctx); err != nil || c.conn != nil {
+	if err != nil || c.conn != nil {
 		return err
 	}
 	return c.flush(ctx)
 }
 
-// flush sends what Begin has left, ahead of a statement that comes by another way. A nil c has nothing.
+// opening returns what Begin has left for the transaction's first statement to send.
+func (c *boundConn) opening() []string {
+	if !c.tx.unsent {
+		return nil
+	}
+	if c.tx.unsent = false; c.tx.readOnly {
+		return c.afterRelease(c.tx.set, makeReadOnly)
+	}
+	return c.afterRelease(c.tx.set)
+}
+
+// flush sends that ahead of a statement that comes by another way. A nil c has nothing.
 func (c *boundConn) flush(ctx context.Context) error {
 	if c == nil {
 		return nil
 	}
-	_, err := c.script(ctx, c.opening)
-	c.opening = nil
+	_, err := c.script(ctx, c.opening())
 	return bound.Lost(err)
 }
 
 func (c *boundConn) Within(ctx context.Context, op *bound.Op, s bound.Statement, _ bool) (bool, error) {
-	opening := c.opening
-	c.opening = nil
-	_, err := c.around(ctx, opening, op, s, nil)
+	_, err := c.around(ctx, c.opening(), op, s, nil)
 	if code(err) == serializationFailure {
 		err = bound.Lost(err)
 	}
@@ -140,30 +188,34 @@ func (c *boundConn) Within(ctx context.Context, op *bound.Op, s bound.Statement,
 }
 
 func (c *boundConn) Commit(ctx context.Context, probe bool) (wrote bool, err error) {
-	if c.opening != nil {
-		c.opening = nil
+	tx := c.tx
+	if c.tx = (openTx{}); tx.unsent {
 		return false, nil
 	}
-	script := slices.Clone(*c.binder.checks.Load())
+	if c.conn != nil && !probe && !tx.readOnly && tx.checks == nil && !c.conn.IsClosed() && c.conn.PgConn().TxStatus() != txFailed {
+		c.unreleased = tx.savepoint // Nothing can fail, so this need not take a round trip.
+		return false, nil
+	}
+	script := slices.Clone(tx.checks)
 	if probe {
 		script = append(script, hasWritten)
 	}
-	wrote, err = c.script(ctx, append(script, releaseTx))
+	wrote, err = c.script(ctx, append(script, tx.release))
 	if code(err) == failedTransaction {
 		err = pgx.ErrTxCommitRollback
 	}
 	if err != nil {
-		return false, c.undo(ctx, undoTx, err)
+		return false, c.undo(ctx, tx.undo, err)
 	}
 	return wrote, nil
 }
 
 func (c *boundConn) Rollback(ctx context.Context) error {
-	if c.opening != nil {
-		c.opening = nil
+	tx := c.tx
+	if c.tx = (openTx{}); tx.unsent {
 		return nil
 	}
-	return bound.Lost(c.link.exec(ctx, undoTx))
+	return bound.Lost(c.link.exec(ctx, tx.undo))
 }
 
 // around sends op between statements of our own, and returns the answer of hasWritten if that is one.

@@ -17,6 +17,8 @@ type Handle struct {
 	// Pool is the store's own. A store that has no *sql.DB sets NewPool instead, whose result is closed with the bound one.
 	Pool    *sql.DB
 	NewPool func() *sql.DB
+	// Caches says that the driver prepares and keeps statements by itself.
+	Caches bool
 	// Begun is for a database with one writer, where a hold's transaction begins only when it is
 	// needed and then blocks all others. It reports whether that has happened.
 	Begun func(backend.Hold) bool

@@ -174,7 +174,7 @@ func TestOnPostgresAStatementTakesOneRoundTripHoweverManyThereAre(t *testing.T) 
 					must(t, err)
 				}
 			}
-			if got := proxy.RoundTrips(); got != 200 {
+			if got := proxy.RoundTrips(); got < 200 || got > 210 { // A look at the catalog is due each second.
 				t.Errorf("%s: 200 statements took %d round trips", name, got)
 			}
 			return nil

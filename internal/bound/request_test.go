@@ -14,6 +14,7 @@ import (
 	"github.com/onceward/onceward/idem"
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/internal/bound"
+	"github.com/onceward/onceward/internal/testrig/testdb"
 	"github.com/onceward/onceward/internal/testrig/testhttp"
 )
 
@@ -240,6 +241,30 @@ func TestAPanicInAStatementReachesItsCallerAndFailsTheRequest(t *testing.T) {
 		}), backend.ErrTxLost)
 		wantBalance(t, a, 100)
 	}
+}
+
+// pgx parses a statement that has left its cache ahead of the savepoint in its batch.
+func TestAnErrorAheadOfItsSavepointNeverUndoesAnEarlierTransactionInSilence(t *testing.T) {
+	t.Parallel()
+	db := open(t, "pgx", testdb.Postgres(t)+"&statement_cache_capacity=16")
+	a := onPostgres(t, db)
+	_, err := a.plain.exec(t.Context(), "DROP TABLE entries, cards")
+	must(t, err)
+	wantIs(t, a.run(t, func(ctx context.Context) error {
+		read := func(h handle) error { _, err := number(ctx, h, "SELECT count(*) FROM kinds"); return err }
+		wantIs(t, inTx(ctx, a.bound, func(tx handle) error { return errors.Join(read(tx), errRefused) }), errRefused)
+		_, err := a.plain.exec(ctx, "DROP TABLE kinds")
+		must(t, err)
+		must(t, inTx(ctx, a.bound, func(tx handle) error {
+			for i := range 32 {
+				_, err := number(ctx, tx, fmt.Sprint("SELECT ", i))
+				must(t, err)
+			}
+			return add(ctx, tx, 1)
+		}))
+		testhttp.WantError(t, inTx(ctx, a.bound, read), "does not exist")
+		return nil
+	}), backend.ErrTxLost)
 }
 
 func TestWhatCannotBeKeptFailsTheRequest(t *testing.T) {

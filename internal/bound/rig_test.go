@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -90,7 +91,7 @@ type migrator[Tx any] interface {
 
 func newApp[Tx any](t testing.TB, dialect bound.Dialect, store migrator[Tx], plain, front handle) *app {
 	must(t, store.Migrate(t.Context()))
-	for _, statement := range append(schemas[dialect], "INSERT INTO accounts VALUES (1, 100, 'one'), (2, 100, 'two')") {
+	for _, statement := range append(slices.Clip(schemas[dialect]), "INSERT INTO accounts VALUES (1, 100, 'one'), (2, 100, 'two')") {
 		_, err := plain.exec(t.Context(), statement)
 		must(t, err)
 	}
@@ -179,6 +180,13 @@ var targets = map[string]func(testing.TB) *app{
 		return newApp(t, bound.Postgres, store, sqlHandle{closing(t, stdlib.OpenDBFromPool(pool)), true}, sqlHandle{closing(t, store.BoundDB()), true})
 	},
 	"postgres": func(t testing.TB) *app { return onPostgres(t, open(t, "pgx", testdb.Postgres(t))) },
+	"postgres-none-deferrable": func(t testing.TB) *app {
+		a := onPostgres(t, open(t, "pgx", testdb.Postgres(t)))
+		_, err := a.plain.exec(t.Context(), `ALTER TABLE entries ALTER CONSTRAINT entries_account_fkey NOT DEFERRABLE;
+			ALTER TABLE cards ALTER CONSTRAINT cards_account_fkey NOT DEFERRABLE`)
+		must(t, err)
+		return a
+	},
 	"postgres-wrapped": func(t testing.TB) *app {
 		config, err := pgx.ParseConfig(testdb.Postgres(t))
 		must(t, err)

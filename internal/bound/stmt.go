@@ -78,7 +78,7 @@ func (*stmt) NumInput() int { return -1 }
 
 // onShared reports whether any connection of the plain pool will do, and if so prepares for that.
 func (s *stmt) onShared(ctx context.Context, own *Session) (ok bool, err error) {
-	if ok = s.conn.plain == nil && own == nil; ok && s.shared == nil {
+	if ok = s.conn.plain == nil && own == nil && !s.conn.Caches; ok && s.shared == nil {
 		s.shared, err = s.conn.share(ctx, s.query)
 	}
 	return ok && err == nil, err
