@@ -76,7 +76,7 @@ func (c *conn) route(ctx context.Context, kind Kind, query string, args []driver
 		// Its rows are buffered all the same, as open ones could block the request's transaction.
 		if hold, err := request.Hold(ctx); err != nil {
 			return op, nil, err
-		} else if hold != nil && !c.Begun(hold) && c.plain == nil {
+		} else if hold != nil && !c.Begun(hold) && c.plain == nil && !c.single() {
 			if err = op.Send(ctx, c.pool); errors.Is(err, ErrTooManyRows) {
 				err = request.Fail(err)
 			}
@@ -89,12 +89,15 @@ func (c *conn) route(ctx context.Context, kind Kind, query string, args []driver
 	return nil, nil, nil
 }
 
+// single reports whether the pool has just one connection, which a request's transaction takes.
+func (c *conn) single() bool { return c.pool.Stats().MaxOpenConnections == 1 }
+
 // onPool calls f, which sends query on the plain pool, so that it cannot wait long for its own request.
 func onPool[T any](ctx context.Context, c *conn, own *Session, query string, f func(context.Context, *plainConn) (T, error)) (none T, err error) {
 	switch {
 	case own == nil:
 	case c.Begun != nil:
-		if c.Dialect.Classify(query).Writes || c.pool.Stats().MaxOpenConnections == 1 {
+		if c.Dialect.Classify(query).Writes || c.single() {
 			select {
 			case <-own.ended:
 			case <-ctx.Done():

@@ -223,13 +223,7 @@ func (s *Session) end(commit bool) error {
 	defer s.binder.forget(s.hold)
 	defer s.giveUp()
 	s.undone.Store(!commit)
-	select {
-	case s.busy <- struct{}{}:
-	default:
-		timer := time.AfterFunc(grace, s.giveUp)
-		s.busy <- struct{}{}
-		timer.Stop()
-	}
+	s.seize(commit)
 	defer close(s.ended)
 	if s.tx != nil {
 		defer close(s.tx.done)
@@ -238,6 +232,28 @@ func (s *Session) end(commit bool) error {
 		_ = s.use(context.Background(), s.conn.Rollback) // A failure loses the transaction.
 	}
 	return s.lost
+}
+
+// seize takes the lock. Before a commit, a goroutine that outlives its handler gets a little time to finish what it has begun.
+func (s *Session) seize(commit bool) {
+	select {
+	case s.busy <- struct{}{}:
+		if s.tx == nil || !commit {
+			return
+		}
+		s.unlock()
+	default:
+	}
+	limit := grace
+	if commit {
+		ctx, cancel := context.WithTimeout(s.life, grace)
+		defer cancel()
+		if limit = Patience; s.enter(ctx, nil) == nil {
+			return
+		}
+	}
+	defer time.AfterFunc(limit, s.giveUp).Stop()
+	s.busy <- struct{}{}
 }
 
 // Watch returns a context for a statement that the session's request sends with idem.Outside.
