@@ -207,7 +207,8 @@ func (b *boundBatch) Query() (pgx.Rows, error) {
 	default:
 		rows.err = errors.New("no more results in batch")
 	}
-	return rows, rows.Err()
+	err := rows.Err()
+	return rows, err
 }
 
 func (b *boundBatch) Exec() (pgconn.CommandTag, error) {

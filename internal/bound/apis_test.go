@@ -63,7 +63,7 @@ func sqlResult(query string, result sql.Result, err error) (string, error) {
 }
 
 func (h sqlHandle) query(ctx context.Context, query string, args ...any) (cursor, error) {
-	return sqlCursor(h.on.QueryContext(ctx, h.text(query), args...)) //nolint:rowserrcheck // The cursor checks.
+	return sqlCursor(h.on.QueryContext(ctx, h.text(query), args...))
 }
 
 func sqlCursor(rows *sql.Rows, err error) (cursor, error) {
@@ -134,7 +134,7 @@ func (h pgxHandle) exec(ctx context.Context, query string, args ...any) (string,
 }
 
 func (h pgxHandle) query(ctx context.Context, query string, args ...any) (cursor, error) {
-	rows, _ := h.on.Query(ctx, numbered(query), args...) //nolint:sqlclosecheck // The cursor does.
+	rows, _ := h.on.Query(ctx, numbered(query), args...)
 	described := false
 	return func() (words string, err error) {
 		if !described {

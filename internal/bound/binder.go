@@ -123,7 +123,8 @@ func (b *Binder) route(ctx context.Context, request binding.Request, f func(*Ses
 		}
 		s := b.session(request, hold)
 		if err := f(s); !errors.Is(err, errMoved) {
-			return s, s.report(err)
+			err = s.report(err)
+			return s, err
 		}
 	}
 }
@@ -199,6 +200,6 @@ func ParseLevel(name string) sql.IsolationLevel {
 }
 
 // misuse is an error that fails the request.
-type misuse string //nolint:errname // It reads as a constructor.
+type misuse string
 
 func (m misuse) Error() string { return string(m) }

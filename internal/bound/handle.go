@@ -112,13 +112,13 @@ func (c *connector) share(ctx context.Context, query string) (*sql.Stmt, error) 
 	if stmt := c.join(query, nil); stmt != nil {
 		return stmt, nil
 	}
-	mine, err := c.pool.PrepareContext(ctx, query) //nolint:sqlclosecheck // The last user closes it.
+	mine, err := c.pool.PrepareContext(ctx, query)
 	if err != nil {
 		return nil, err
 	}
 	stmt := c.join(query, mine)
 	if stmt != mine {
-		_ = mine.Close()
+		_ = mine.Close() //nolint:sqlclosecheck // Otherwise its last user closes it.
 	}
 	return stmt, nil
 }

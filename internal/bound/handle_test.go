@@ -106,7 +106,7 @@ func TestOutsideARequestAConnIsOneSession(t *testing.T) {
 	for i := range conns {
 		conn, err := front.Conn(t.Context())
 		must(t, err)
-		defer conn.Close()
+		t.Cleanup(func() { must(t, conn.Close()) })
 		conns[i] = conn
 	}
 	for round := range 2 {

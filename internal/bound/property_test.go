@@ -55,7 +55,7 @@ func TestCodeCannotTellABoundHandleFromItsPool(t *testing.T) {
 				wantSame(t, seed, want, got+tables(t, guarded))
 				failures += strings.Count(want, "error:")
 			}
-			if failures < int(*programs) { //nolint:gosec // It is small.
+			if failures < int(*programs) {
 				t.Errorf("only %d statements failed, which tests too little", failures)
 			}
 		})
@@ -96,7 +96,7 @@ func prepareAll(t *testing.T, h handle) map[string]*sql.Stmt {
 	}
 	ready := map[string]*sql.Stmt{}
 	for _, query := range []string{addTo, addEntry, readFrom} {
-		stmt, err := s.on.PrepareContext(t.Context(), s.text(query)) //nolint:sqlclosecheck // The clean-up does.
+		stmt, err := s.on.PrepareContext(t.Context(), s.text(query))
 		must(t, err)
 		t.Cleanup(func() { must(t, stmt.Close()) })
 		ready[query] = stmt
@@ -117,7 +117,7 @@ type program struct {
 }
 
 func runProgram(ctx context.Context, seed uint64, dialect bound.Dialect, pool handle, ready map[string]*sql.Stmt) string {
-	p := &program{Rand: rand.New(rand.NewPCG(seed, 0)), ctx: ctx, dialect: dialect, pool: pool, ready: ready} //nolint:gosec // It must repeat.
+	p := &program{Rand: rand.New(rand.NewPCG(seed, 0)), ctx: ctx, dialect: dialect, pool: pool, ready: ready}
 	for range 5 + p.IntN(25) {
 		switch p.IntN(10) {
 		case 0, 1, 2:
@@ -170,7 +170,7 @@ func (p *program) statement(h handle) {
 	case 0, 1:
 		p.exec(h, "INSERT INTO accounts VALUES (?, ?, ?)", id, 100, sql.NullString{String: "it's; COMMIT", Valid: amount > 0})
 	case 2, 3:
-		p.exec(h, addTo, cents(amount), id) //nolint:gosec // It is small.
+		p.exec(h, addTo, cents(amount), id)
 	case 4:
 		p.exec(h, addEntry, id, "note")
 	case 5:
@@ -229,12 +229,12 @@ func (p *program) prepared(h sqlHandle, id, amount int) {
 			p.note(fmt.Sprint("prepared ", query, args), "", err)
 			return
 		}
-		defer stmt.Close()
+		defer func() { p.note("close", "", stmt.Close()) }()
 	} else if tx, ok := h.on.(*sql.Tx); ok {
 		stmt = tx.StmtContext(p.ctx, stmt) //nolint:sqlclosecheck // It ends with the transaction.
 	}
 	if query == readFrom {
-		result, err := drain(sqlCursor(stmt.QueryContext(p.ctx, args...))) //nolint:rowserrcheck // The cursor checks.
+		result, err := drain(sqlCursor(stmt.QueryContext(p.ctx, args...)))
 		p.note(fmt.Sprint("prepared ", query, args), result, err)
 		return
 	}
@@ -319,7 +319,7 @@ func (p *program) goroutines() {
 	children := make([]*program, 3)
 	var wg sync.WaitGroup
 	for i := range children {
-		c := &program{Rand: rand.New(rand.NewPCG(p.Uint64(), 0)), ctx: p.ctx} //nolint:gosec // It must repeat.
+		c := &program{Rand: rand.New(rand.NewPCG(p.Uint64(), 0)), ctx: p.ctx}
 		children[i] = c
 		wg.Go(func() {
 			for range 3 {

@@ -85,7 +85,7 @@ func (s *Session) enter(ctx context.Context, read *Statement) error {
 		}
 		tx := s.tx
 		if tx == nil || s.lost != nil || read != nil && tx.admits(*read) {
-			return nil
+			return nil //nolint:nilerr // use reports the loss.
 		}
 		stuck := tx == idle && tx.statements == seen
 		seen = tx.statements
@@ -254,38 +254,4 @@ func (s *Session) seize(commit bool) {
 	}
 	defer time.AfterFunc(limit, s.giveUp).Stop()
 	s.busy <- struct{}{}
-}
-
-// Watch returns a context for a statement that the session's request sends with idem.Outside.
-// Until stop is called, that ends with ErrOwnLock if the statement seems to wait for the session.
-func (s *Session) Watch(ctx context.Context) (watched context.Context, stop func()) {
-	watched, cancel := context.WithCancelCause(ctx)
-	waiting, stop := context.WithCancel(ctx)
-	go func() {
-		for blocks := false; !blocks; {
-			select {
-			case <-waiting.Done():
-				return
-			case <-s.ended:
-				return
-			case <-time.After(Patience):
-			}
-			s.IfIdle(func(conn Conn) {
-				server, ok := conn.(Blocker)
-				blocks = ok && server.Blocks(s.life)
-			})
-		}
-		if waiting.Err() == nil {
-			cancel(ErrOwnLock)
-		}
-	}()
-	return watched, stop //nolint:govet // The rows of a statement that succeeds still need the context.
-}
-
-// Blame adds the cause to the error of a statement that Watch gave up.
-func Blame(watched context.Context, err error) error {
-	if err != nil && errors.Is(context.Cause(watched), ErrOwnLock) {
-		return ErrOwnLock
-	}
-	return err
 }

@@ -119,7 +119,8 @@ func (s *Statement) begin(verb []byte, l lexer) {
 	case "declare", "fetch", "move", "close":
 		s.needsTx, s.Calls = true, true
 	case "rollback":
-		if s.needsTx = true; !strings.EqualFold(l.next(), "to") && !strings.EqualFold(l.next(), "to") {
+		second, third := l.next(), l.next()
+		if s.needsTx = true; !strings.EqualFold(second, "to") && (second == ";" || !strings.EqualFold(third, "to")) {
 			s.refuse(refuseControl)
 		}
 	case "begin", "start", "commit", "end", "abort", "xa":

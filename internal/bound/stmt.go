@@ -103,7 +103,7 @@ func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driv
 		return op.rows(err)
 	}
 	if ok, err := s.onShared(ctx, own); ok {
-		rows, err := s.shared.QueryContext(ctx, arguments(args)...) //nolint:rowserrcheck // The stream checks.
+		rows, err := s.shared.QueryContext(ctx, arguments(args)...)
 		if err != nil {
 			return nil, err
 		}
