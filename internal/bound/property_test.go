@@ -229,9 +229,13 @@ func (p *program) prepared(h sqlHandle, id, amount int) {
 			p.note(fmt.Sprint("prepared ", query, args), "", err)
 			return
 		}
-		defer func() { p.note("close", "", stmt.Close()) }()
+		defer func() {
+			if err := stmt.Close(); err != nil {
+				p.note("close", "", err)
+			}
+		}()
 	} else if tx, ok := h.on.(*sql.Tx); ok {
-		stmt = tx.StmtContext(p.ctx, stmt) //nolint:sqlclosecheck // It ends with the transaction.
+		stmt = tx.StmtContext(p.ctx, stmt)
 	}
 	if query == readFrom {
 		result, err := drain(sqlCursor(stmt.QueryContext(p.ctx, args...)))
