@@ -86,6 +86,8 @@ const (
 	addTo    = "UPDATE accounts SET balance = balance + ? WHERE id = ?"
 	addEntry = "INSERT INTO entries (account, note) VALUES (?, ?)"
 	readFrom = "SELECT id, balance, name FROM accounts WHERE id >= ? ORDER BY id"
+	// The rows ahead of its error do not depend on the plan.
+	failsMidway = "SELECT 100 / (id - 3) FROM (SELECT id FROM accounts ORDER BY id LIMIT 100) sorted"
 )
 
 // prepareAll makes statements as a service does at start-up.
@@ -182,7 +184,7 @@ func (p *program) statement(h handle) {
 	case 8:
 		p.query(h, []string{"SELECT * FROM kinds", "SELECT b, s, f, d, y, e, day, ts, z FROM kinds"}[p.IntN(2)])
 	case 9:
-		p.query(h, []string{"SELECT * FROM missing", "SELECT FROM WHERE", "SELECT 100 / (id - 3) FROM accounts ORDER BY id"}[p.IntN(3)])
+		p.query(h, []string{"SELECT * FROM missing", "SELECT FROM WHERE", failsMidway}[p.IntN(3)])
 	case 10:
 		// No driver takes the first, and pgx not the second. In a failed transaction, its cache decides which error comes.
 		if bad := []any{struct{ a int }{}, int64(1) << 40}[p.IntN(2)]; !p.failed || h == p.pool {
