@@ -38,7 +38,7 @@ func Echo[Tx, Response any, Context EchoContext[Response], Handler ~func(Context
 			defer c.SetRequest(request)
 			defer c.SetResponse(response)
 
-			asked, values := withValues(request, c)
+			asked, values := forGuard(request, c)
 			defer values.hide()
 			c.SetRequest(asked)
 

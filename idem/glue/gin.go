@@ -55,7 +55,7 @@ func Gin[Context GinContext, Tx any](guard *idem.Guard[Tx]) func(Context) {
 			}
 		}()
 
-		asked, values := withValues(r, c)
+		asked, values := forGuard(r, c)
 		defer values.hide()
 		guard.Wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			values.hide()

@@ -1,6 +1,7 @@
 package glue
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"sync/atomic"
@@ -14,8 +15,9 @@ type values struct {
 	hidden atomic.Bool
 }
 
-// withValues returns the request with the values of c in its context, until they are hidden.
-func withValues(r *http.Request, c any) (*http.Request, *values) {
+// forGuard returns the request with what only the framework's context c knows: its values, until
+// they are hidden, and the route's pattern, so that a warning names the route and not each of its paths.
+func forGuard(r *http.Request, c any) (*http.Request, *values) {
 	v := &values{Context: r.Context()}
 	switch c := c.(type) {
 	case interface{ Get(string) any }: // Echo
@@ -27,7 +29,14 @@ func withValues(r *http.Request, c any) (*http.Request, *values) {
 	default:
 		v.hide()
 	}
-	return r.WithContext(v), v
+	r = r.WithContext(v)
+	switch c := c.(type) {
+	case interface{ FullPath() string }: // Gin
+		r.Pattern = cmp.Or(c.FullPath(), r.Pattern)
+	case interface{ Path() string }:
+		r.Pattern = cmp.Or(c.Path(), r.Pattern)
+	}
+	return r, v
 }
 
 func (v *values) hide() { v.hidden.Store(true) }

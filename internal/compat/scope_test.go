@@ -3,6 +3,7 @@ package compat_test
 import (
 	"context"
 	"net/http"
+	"strings"
 	"testing"
 
 	"github.com/gin-gonic/gin"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/onceward/onceward/idem"
 	"github.com/onceward/onceward/idem/glue"
+	"github.com/onceward/onceward/idem/observe"
 )
 
 func TestTheScopeReadsWhatAuthenticationKeptInTheFrameworksContext(t *testing.T) {
@@ -39,6 +41,29 @@ func TestTheScopeReadsWhatAuthenticationKeptInTheFrameworksContext(t *testing.T)
 		app.post(t, "/", key).want(t, http.StatusUnauthorized, false)
 	}
 	s.wantOrders(t, "book", 6)
+}
+
+func TestAWarningNamesTheFrameworksRouteOnce(t *testing.T) {
+	t.Parallel()
+	s := newShop(t)
+	warnings := make(chan string, 8)
+	guard := newGuard(t, s.store, idem.Config{Observer: func(_ context.Context, e observe.Event) {
+		if e.Kind == observe.Warning {
+			route, _, _ := strings.Cut(e.Err.Error(), " succeeded")
+			warnings <- route
+		}
+	}})
+	g, v4 := gin.New(), newEcho4(guard)
+	g.POST("/gin/:slug", glue.Gin[*gin.Context](guard), func(*gin.Context) {})
+	v4.POST("/echo/:slug", func(c echo4.Context) error { return c.NoContent(http.StatusOK) })
+	for name, router := range map[string]http.Handler{"gin": g, "echo": v4} {
+		app := serve(t, router)
+		for _, slug := range []string{"tea", "cake"} {
+			app.post(t, "/"+name+"/"+slug, name+slug).want(t, http.StatusOK, false)
+		}
+		equal(t, "the route", receive(t, "a warning", warnings), "POST /"+name+"/:slug")
+		equal(t, "further warnings", len(warnings), 0)
+	}
 }
 
 // unlinked returns a handler's context, which must not lead to the framework's: a goroutine that kept it would read a later request's.
