@@ -28,10 +28,18 @@ func main() {
 	}
 	go must(janitor.New(store, janitor.Config{})).Run(ctx)
 
-	// The scope names the caller. A real service takes it from its authentication.
+	// The scope names the caller. A real service takes it from its authentication, with idem.ContextScope.
 	guard := must(idem.New(store, idem.Config{Scope: idem.HeaderScope("X-User"), RequireKey: true}))
+	// What a request writes through the bound pool commits with its response, or not at all.
+	http.Handle("POST /orders", guard.Wrap(takeOrder(store.BoundPool())))
 
-	http.Handle("POST /orders", guard.Wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	server := http.Server{Addr: cmp.Or(os.Getenv("ADDR"), "localhost:8080"), ReadTimeout: 30 * time.Second}
+	log.Fatal(server.ListenAndServe())
+}
+
+// takeOrder is an ordinary handler, which would also run on a *pgxpool.Pool.
+func takeOrder(db pgstore.Pool) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
 		var order struct {
 			ID   int    `json:"id"`
 			Item string `json:"item"`
@@ -40,20 +48,14 @@ func main() {
 			http.Error(w, err.Error(), http.StatusBadRequest)
 			return
 		}
-		tx, err := guard.Tx(r.Context()) // Commits with the response, or not at all.
-		if err == nil {
-			err = tx.QueryRow(r.Context(), "INSERT INTO orders (item) VALUES ($1) RETURNING id", order.Item).Scan(&order.ID)
-		}
-		if err != nil {
+		if err := db.QueryRow(r.Context(), "INSERT INTO orders (item) VALUES ($1) RETURNING id", order.Item).Scan(&order.ID); err != nil {
 			http.Error(w, "try again", http.StatusInternalServerError)
 			return
 		}
 		w.Header().Set("Content-Type", "application/json")
 		w.WriteHeader(http.StatusCreated)
 		_ = json.NewEncoder(w).Encode(order)
-	})))
-	server := http.Server{Addr: cmp.Or(os.Getenv("ADDR"), "localhost:8080"), ReadTimeout: 30 * time.Second}
-	log.Fatal(server.ListenAndServe())
+	}
 }
 
 func must[T any](value T, err error) T {
