@@ -19,8 +19,6 @@ import (
 	"github.com/onceward/onceward/internal/spool"
 )
 
-const rejection = "rejected: "
-
 var errFunction = errors.New("idem: the function returned an error")
 
 // Do runs fn at most once to success for a scope and key, and returns its result
@@ -47,7 +45,7 @@ func Do[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key string, i
 		return out, fmt.Errorf("%w: the input must suit encoding/json: %w", ErrMisuse, err)
 	}
 	c, began, sum := &g.core, time.Now(), sha256.Sum256(input)
-	t := &lifecycle.Task{ID: backend.ID{Scope: scope, Key: key}, Fingerprint: sum[:], FingerprintVersion: fingerprintOfInput, Function: true}
+	t := &lifecycle.Task{ID: backend.ID{Scope: scope, Key: key}, Fingerprint: sum[:], FingerprintVersion: record.FingerprintOfInput, Function: true}
 
 	var body spool.Buffer
 	defer body.Close()
@@ -55,7 +53,7 @@ func Do[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key string, i
 	row, err := c.engine.Run(ctx, t, func(ctx context.Context) lifecycle.Result {
 		if out, fnErr = fn(ctx, in); fnErr != nil {
 			// With Reject this is stored. It is not JSON, so that no reader takes it for a value.
-			_, fault := io.WriteString(&body, rejection+record.ErrorText(fnErr.Error()))
+			_, fault := io.WriteString(&body, record.Rejection+record.ErrorText(fnErr.Error()))
 			return lifecycle.Result{Err: fnErr, Body: &body, Fault: fault}
 		}
 		res := lifecycle.Result{Status: http.StatusOK, Body: &body}
@@ -97,7 +95,7 @@ func replayValue[T any](ctx context.Context, c *core, row *backend.Row) (value T
 	}
 	switch {
 	case row.Status >= http.StatusBadRequest && (err == nil || errors.Is(err, ErrNotStored)):
-		return value, fmt.Errorf("%w with %d: %s", ErrRejected, row.Status, strings.TrimPrefix(string(saved), rejection))
+		return value, fmt.Errorf("%w with %d: %s", ErrRejected, row.Status, strings.TrimPrefix(string(saved), record.Rejection))
 	case err != nil:
 		return value, err
 	default:

@@ -24,13 +24,6 @@ import (
 	"github.com/onceward/onceward/internal/spool"
 )
 
-// Values of fingerprint_version. Fingerprints of different versions never match.
-const (
-	fingerprintCustom  = 0
-	fingerprintOfHTTP  = 1
-	fingerprintOfInput = 2
-)
-
 // incoming turns an HTTP request into a task, before any connection is taken.
 type incoming struct {
 	*core
@@ -74,10 +67,10 @@ func (in *incoming) task() (*lifecycle.Task, error) {
 
 	var sum [sha256.Size]byte
 	if in.Fingerprint == nil {
-		t.FingerprintVersion = fingerprintOfHTTP
+		t.FingerprintVersion = record.FingerprintOfHTTP
 		sum, err = fingerprint.Request(in.r.Method, target, in.r.Header, in.body.Reader())
 	} else {
-		t.FingerprintVersion = fingerprintCustom
+		t.FingerprintVersion = record.FingerprintCustom
 		var custom []byte
 		if custom, err = ask(in, in.Fingerprint); err != nil {
 			err = fmt.Errorf("%w: Config.Fingerprint: %w", errBodyUnreadable, err)

@@ -38,3 +38,13 @@ func Call[T any](ctx context.Context, name string, fn func(ctx context.Context, 
 	}
 	return lifecycle.Call(ctx, a, name, fn)
 }
+
+// Undo says how to take back what the running Step or Call does. Call it inside that
+// function: it is saved with the result, and so only if the function succeeds.
+//
+// If the key then finishes with a failure, or an operator cancels it, its undos become
+// jobs in that same commit. The janitor delivers them last first, each after the one
+// before it has succeeded. A success drops them, and none runs while the key can be resumed.
+func Undo(ctx context.Context, kind string, payload []byte) error {
+	return lifecycle.Undo(ctx, kind, payload)
+}

@@ -27,7 +27,7 @@ import (
 
 // Store is a store on a *sql.DB.
 type Store struct {
-	slot
+	slot //nolint:unused // Guards reach it through an interface.
 	settings
 	db     *sql.DB
 	server atomic.Pointer[server]
@@ -61,7 +61,7 @@ func (s *server) lockWait(claim backend.Claim) time.Duration {
 }
 
 // slot holds what the store's guards share.
-type slot = local.Slot
+type slot = local.Slot //nolint:unused // See Store.
 
 // Option changes a store's settings.
 type Option func(*settings)

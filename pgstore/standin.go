@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -57,7 +58,13 @@ func bareConfig(c pgconn.Config, socket net.Conn) pgconn.Config {
 	c.AfterNetConnect, c.ValidateConnect, c.AfterConnect, c.OnNotice, c.OnNotification, c.OnPgError = nil, nil, nil, nil, nil, nil
 	c.SSLNegotiation, c.ChannelBinding, c.RequireAuth, c.MinProtocolVersion, c.MaxProtocolVersion = "", "disable", "", "3.0", "3.0"
 	c.LookupFunc = func(context.Context, string) ([]string, error) { return []string{"stand-in"}, nil }
-	c.DialFunc = func(context.Context, string, string) (net.Conn, error) { return socket, nil }
+	var dialled atomic.Bool
+	c.DialFunc = func(context.Context, string, string) (net.Conn, error) {
+		if dialled.Swap(true) { // pgx dials again to cancel a query, and would wait on this socket for ever.
+			return nil, net.ErrClosed
+		}
+		return socket, nil
+	}
 	c.BuildFrontend = pgproto3.NewFrontend
 	return c
 }

@@ -28,7 +28,7 @@ import (
 
 // Store is a store on a *sql.DB.
 type Store struct {
-	slot
+	slot //nolint:unused // Guards reach it through an interface.
 	settings
 	db      *sql.DB
 	checked atomic.Bool
@@ -45,7 +45,7 @@ type Store struct {
 type settings struct{ noHooks bool }
 
 // slot holds what the store's guards share.
-type slot = local.Slot
+type slot = local.Slot //nolint:unused // See Store.
 
 // Option changes a store's settings.
 type Option func(*settings)

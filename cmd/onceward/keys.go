@@ -26,6 +26,8 @@ var keyCommands = []command{
 		detail: namingHelp},
 	{name: "keys release", args: "SCOPE KEY", summary: "Let a halted or stuck key run again", setup: keysRelease,
 		detail: "Its finished steps are skipped. Whatever came after them may be repeated.\n\n" + namingHelp},
+	{name: "keys cancel", args: "SCOPE KEY", summary: "Refuse a halted or stuck key for good, and stage its undos", setup: keysCancel,
+		detail: cancelHelp + namingHelp},
 	{name: "keys delete", args: "SCOPE KEY", summary: "Forget a key", setup: keysDelete, detail: deletingHelp + namingHelp},
 	// Not a flag of delete: a client could give its key that flag's name.
 	{name: "keys purge", args: "SCOPE", summary: "Forget all of one caller's keys", setup: keysPurge, detail: deletingHelp + namingHelp},
@@ -113,6 +115,7 @@ func keysShow(s *session, _ *flag.FlagSet) action {
 			{"recovery point", k.RecoveryPoint},
 			{"finished steps", steps},
 			{"open calls", calls},
+			{"undos", strings.Join(k.Undos, ", ")},
 			{"attempts", strconv.Itoa(k.Attempts)},
 			{"resumes", strconv.Itoa(k.Resumes)},
 			{"last error", k.LastError},

@@ -88,7 +88,7 @@ func run(ctx context.Context, args []string, defaultURL string, stdout, stderr i
 		return exitUsage
 	case errors.Is(err, operator.ErrNotFound):
 		return exitNotFound
-	case errors.Is(err, operator.ErrInFlight), errors.Is(err, operator.ErrWrongState):
+	case errors.Is(err, operator.ErrInFlight), errors.Is(err, operator.ErrWrongState), errors.Is(err, operator.ErrOutcomeUnknown):
 		return exitRefused
 	default:
 		return exitFailed
@@ -227,6 +227,9 @@ func (s *session) open(create bool) (err error) {
 	} else if err != nil {
 		return usageError(err.Error())
 	}
-	s.op, err = operator.New(s.db.Store, operator.Config{})
+	ring, err := keyringFromEnv()
+	if err == nil {
+		s.op, err = operator.New(s.db.Store, operator.Config{Keyring: ring})
+	}
 	return err
 }

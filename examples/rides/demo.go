@@ -40,6 +40,11 @@ func (d *demo) play(ctx context.Context) error {
 			return err
 		}
 	}
+	fmt.Fprintf(d.out, "\n%d. The card is charged, and then the ride cannot be booked\n", len(scenes)+1)
+	refunded := "eve" + run
+	if _, err := d.expect(ctx, "first", refunded, "moon", http.StatusUnprocessableEntity, false); err != nil {
+		return err
+	}
 	fmt.Fprintln(d.out, "\nIn the database, at the payment provider and at the mailer")
 	for _, scene := range scenes {
 		rider := scene.rider + run
@@ -48,6 +53,10 @@ func (d *demo) play(ctx context.Context) error {
 		}
 		d.say(rider, "1 ride, 1 charge, 1 receipt")
 	}
+	if err := errors.Join(d.settle(ctx, refunded), d.auditRefund(ctx, refunded)); err != nil {
+		return err
+	}
+	d.say(refunded, "no ride, 1 charge, 1 refund")
 	return nil
 }
 

@@ -46,7 +46,8 @@ func TestTheDemoPassesItsOwnChecksOnAServer(t *testing.T) {
 			t.Parallel()
 			var out strings.Builder
 			err := run(t.Context(), &out, engines[engine](t), false)
-			if err != nil || strings.Count(out.String(), "1 ride, 1 charge, 1 receipt") != 4 || !strings.Contains(out.String(), "on "+engine) {
+			if err != nil || strings.Count(out.String(), "1 ride, 1 charge, 1 receipt") != 4 ||
+				!strings.Contains(out.String(), "no ride, 1 charge, 1 refund") || !strings.Contains(out.String(), "on "+engine) {
 				t.Errorf("%v\n%s", err, &out)
 			}
 		})

@@ -20,7 +20,7 @@ type partners struct {
 	afterCharge func()
 }
 
-// act is a charge that was made, or a receipt that was sent.
+// act is a charge or refund that was made, or a receipt that was sent.
 type act struct {
 	id, path string
 	ride     ride
@@ -28,6 +28,7 @@ type act struct {
 
 const (
 	chargesPath  = "/charges"
+	refundsPath  = "/refunds"
 	receiptsPath = "/receipts"
 )
 

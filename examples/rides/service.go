@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"database/sql"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -27,6 +28,8 @@ type ride struct {
 	Fare        int    `json:"fare"`
 	Charge      string `json:"charge,omitempty"`
 }
+
+var errNoDriver = errors.New("no driver goes there, so the fare is being refunded")
 
 type service struct {
 	db       *dburl.DB // A *sql.DB and its store, on any of the three engines.
@@ -69,7 +72,10 @@ func (s *service) postRide(w http.ResponseWriter, r *http.Request) {
 	}
 	name, _ := rider(r)
 	booked, err := s.book(r.Context(), name, request.Destination)
-	if err != nil {
+	if errors.Is(err, errNoDriver) {
+		http.Error(w, err.Error(), http.StatusUnprocessableEntity) // This finishes the key, and sets off its undos.
+		return
+	} else if err != nil {
 		slog.Error("book a ride", "error", err)
 		http.Error(w, "try again", http.StatusInternalServerError) // A 5xx frees the key for a retry.
 		return
@@ -86,7 +92,7 @@ func (s *service) book(ctx context.Context, rider, destination string) (ride, er
 		r := ride{ID: "ride_" + rand.Text()[:12], Rider: rider, Destination: destination, Fare: 2000}
 		_, err := tx.ExecContext(ctx, s.db.Bind("INSERT INTO example_rides (id, rider, destination, fare) VALUES (?, ?, ?, ?)"),
 			r.ID, r.Rider, r.Destination, r.Fare)
-		return r, err
+		return r, errors.Join(err, idem.Undo(ctx, "drop_ride", []byte(r.ID)))
 	})
 	if err != nil {
 		return r, err
@@ -94,10 +100,18 @@ func (s *service) book(ctx context.Context, rider, destination string) (ride, er
 
 	// A Call may run again after a crash, but always with the same key, so the provider charges once.
 	r.Charge, err = idem.Call(ctx, "charged", func(ctx context.Context, key string) (string, error) {
-		return s.partners.charge(ctx, key, r)
+		charged := r
+		if charged.Charge, err = s.partners.charge(ctx, key, r); err != nil {
+			return "", err
+		}
+		refund, err := json.Marshal(charged)
+		return charged.Charge, errors.Join(err, idem.Undo(ctx, "refund", refund)) // Only if the request fails for good.
 	})
 	if err != nil {
 		return r, err
+	}
+	if r.Destination == "moon" {
+		return r, errNoDriver
 	}
 
 	// The last write and the staged receipt commit with the response, or not at all.
@@ -115,10 +129,17 @@ func (s *service) book(ctx context.Context, rider, destination string) (ride, er
 	return r, err
 }
 
-// deliver gets each job at least once. The job's id lets the mailer drop a repeat.
-func (s *service) deliver(ctx context.Context, job janitor.Job) error {
-	if job.Kind != "receipt" {
-		return fmt.Errorf("no such kind of job: %q", job.Kind)
+// deliver gets each job at least once. The job's id lets a partner drop a repeat.
+func (s *service) deliver(ctx context.Context, job janitor.Job) (err error) {
+	switch job.Kind {
+	case "receipt":
+		return s.partners.mail(ctx, job.ID, job.Payload)
+	case "refund":
+		_, err = s.partners.post(ctx, refundsPath, job.ID, job.Payload)
+	case "drop_ride":
+		_, err = s.db.ExecContext(ctx, s.db.Bind("DELETE FROM example_rides WHERE id = ?"), string(job.Payload))
+	default:
+		err = fmt.Errorf("no such kind of job: %q", job.Kind)
 	}
-	return s.partners.mail(ctx, job.ID, job.Payload)
+	return err
 }

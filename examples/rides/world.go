@@ -58,11 +58,27 @@ func (w *world) audit(ctx context.Context, rider string) error {
 		return err
 	}
 	charges, receipts := w.partners.done(chargesPath, rider), w.partners.done(receiptsPath, rider)
+	if refunds := w.partners.done(refundsPath, rider); len(refunds) > 0 {
+		return fmt.Errorf("%s has a refund", rider)
+	}
 	if rides != 1 || len(charges) != 1 || len(receipts) != 1 {
 		return fmt.Errorf("%s has %d rides, %d charges and %d receipts", rider, rides, len(charges), len(receipts))
 	}
 	if made, sent := charges[0], receipts[0].ride; made.ride.ID != id || made.id != charge || sent.ID != id || sent.Charge != charge {
 		return fmt.Errorf("the ride, the charge and the receipt of %s do not belong together", rider)
+	}
+	return nil
+}
+
+// auditRefund returns an error unless a rider has no ride and no receipt, and one charge that was refunded once.
+func (w *world) auditRefund(ctx context.Context, rider string) error {
+	var rides int
+	if err := w.db.QueryRowContext(ctx, w.db.Bind("SELECT count(*) FROM example_rides WHERE rider = ?"), rider).Scan(&rides); err != nil {
+		return err
+	}
+	charges, refunds := w.partners.done(chargesPath, rider), w.partners.done(refundsPath, rider)
+	if rides+len(w.partners.done(receiptsPath, rider)) > 0 || len(charges) != 1 || len(refunds) != 1 || refunds[0].ride.Charge != charges[0].id {
+		return fmt.Errorf("%s has %d rides, %d charges and %d refunds", rider, rides, len(charges), len(refunds))
 	}
 	return nil
 }

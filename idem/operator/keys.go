@@ -37,8 +37,10 @@ type Key struct {
 	RecoveryPoint string `json:"recovery_point"`
 	// Steps names the Steps and Calls that finished, and OpenCalls those that began
 	// and have no known outcome. StepsHidden says that they could not be decrypted or decoded.
-	Steps       []string `json:"steps,omitempty"`
-	OpenCalls   []string `json:"open_calls,omitempty"`
+	Steps     []string `json:"steps,omitempty"`
+	OpenCalls []string `json:"open_calls,omitempty"`
+	// Undos holds the kinds of the saved undos, in the order in which they were added.
+	Undos       []string `json:"undos,omitempty"`
 	StepsHidden bool     `json:"steps_hidden,omitempty"`
 	// Attempts counts the runs that were recorded; Resumes, the completer's tries.
 	Attempts  int    `json:"attempts"`
@@ -84,7 +86,12 @@ func (o *Operator) describe(row *backend.Row) Key {
 		k.Method, k.Path = route(opened.Request)
 	}
 	steps, err := o.steps(row)
-	k.StepsHidden = err != nil // Such a row must still be shown.
+	undos, badUndos := steps.Undos()
+	k.StepsHidden = err != nil || badUndos != nil // Such a row must still be shown.
+	for _, undo := range undos {
+		k.Undos = append(k.Undos, undo.Kind)
+	}
+	delete(steps, record.UndosName)
 	for _, name := range slices.Sorted(maps.Keys(steps)) {
 		if steps[name].Result == nil {
 			k.OpenCalls = append(k.OpenCalls, name)

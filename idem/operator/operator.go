@@ -1,4 +1,4 @@
-// Package operator inspects and repairs a store: it lists, deletes and releases
+// Package operator inspects and repairs a store: it lists, deletes, releases and cancels
 // keys, retries dead jobs, and checks the database. The onceward command is built on it.
 //
 // It is safe beside live guards and janitors, as it writes under a key's lock and
@@ -29,6 +29,8 @@ var (
 	ErrInFlight = idem.ErrInFlight
 	// ErrWrongState means that a key is not halted or stuck, or that a job is not dead.
 	ErrWrongState = errors.New("wrong state")
+	// ErrOutcomeUnknown means that a key was not cancelled, as something that it did may have taken effect.
+	ErrOutcomeUnknown = errors.New("an outcome is unknown")
 	// ErrInvalid means that an argument is malformed.
 	ErrInvalid = errors.New("invalid argument")
 	// ErrBlobLeft means that a key was deleted, but not its blob. A janitor collects that as an orphan.

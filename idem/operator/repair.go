@@ -26,7 +26,7 @@ func (o *Operator) DeleteKey(ctx context.Context, scope, key string) error {
 
 func (o *Operator) delete(ctx context.Context, id backend.ID) error {
 	var suffix string
-	err := o.change(ctx, id, func(row *backend.Row) (*backend.Row, error) {
+	err := o.change(ctx, id, func(_ backend.Hold, row *backend.Row) (*backend.Row, error) {
 		suffix = row.Blob
 		return nil, nil //nolint:nilnil // Committing no row deletes it.
 	})
@@ -90,7 +90,7 @@ func (o *Operator) PurgeScope(ctx context.Context, scope string) (Deletion, erro
 // It returns the key as it left it.
 func (o *Operator) ReleaseKey(ctx context.Context, scope, key string) (Key, error) {
 	var released Key
-	err := o.change(ctx, backend.ID{Scope: scope, Key: key}, func(row *backend.Row) (*backend.Row, error) {
+	err := o.change(ctx, backend.ID{Scope: scope, Key: key}, func(_ backend.Hold, row *backend.Row) (*backend.Row, error) {
 		next := lifecycle.Release(*row)
 		if next == nil {
 			return nil, fmt.Errorf("%w: it is %s, not halted or stuck", ErrWrongState, row.State)
@@ -105,7 +105,7 @@ func (o *Operator) ReleaseKey(ctx context.Context, scope, key string) (Key, erro
 }
 
 // change replaces the row of a key that nobody is working on with what edit makes of a copy.
-func (o *Operator) change(ctx context.Context, id backend.ID, edit func(*backend.Row) (*backend.Row, error)) error {
+func (o *Operator) change(ctx context.Context, id backend.ID, edit func(backend.Hold, *backend.Row) (*backend.Row, error)) error {
 	if err := checkID(id); err != nil {
 		return err
 	}
@@ -120,7 +120,7 @@ func (o *Operator) change(ctx context.Context, id backend.ID, edit func(*backend
 		case lifecycle.Leased(row):
 			err = fmt.Errorf("%w: its lease has %v left", ErrInFlight, row.Lease.Round(time.Millisecond))
 		default:
-			next, err = edit(new(*row))
+			next, err = edit(hold, new(*row))
 		}
 		if err == nil {
 			err = hold.Commit(ctx, next)

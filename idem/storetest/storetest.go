@@ -78,10 +78,10 @@ func Run[Tx any](t *testing.T, engine Engine[Tx]) {
 	groups := []cases{
 		contractCases, httpCases, outcomeCases, raceCases, stepCases, leaseCases, crashCases, waitCases,
 		doCases, secretCases, sweepCases, completerCases, jobCases, queueCases, modelCases,
-		nestingCases, knownCases, refusalCases, shutdownCases, resultCases,
+		nestingCases, knownCases, refusalCases, undoCases, shutdownCases, resultCases,
 	}
 	if engine.Reroute != nil {
-		groups = append(groups, networkCases, cutCases, refusalNetworkCases)
+		groups = append(groups, networkCases, cutCases, refusalNetworkCases, undoNetworkCases)
 	}
 	run(t, engine, append(groups, isolationGroups(engine)...))
 }

@@ -285,7 +285,7 @@ func (a *Attempt) settle(ending Ending, res Result) (row *backend.Row, err error
 			_ = a.tx.rollback() // This drops the lock too, so the commit loses to a request that came in meanwhile.
 		}
 		if outcome.Key == Finish {
-			cause = a.finish(res)
+			cause = a.finish(res, outcome.Undo)
 		} else if cause = a.tx.commit(unfinished(a.tx.row, outcome.Key, a.describe(cause, res))); cause == nil && outcome.Key == Stick {
 			a.emit(observe.Stuck, fmt.Errorf("the client was refused after %q, so only its retry or an operator resumes the request", a.tx.row.RecoveryPoint))
 		}
@@ -337,7 +337,7 @@ func (a *Attempt) end(f Facts, o Outcome, sent bool) {
 }
 
 // finish commits the row that holds the result. A keyless request has none.
-func (a *Attempt) finish(res Result) (err error) {
+func (a *Attempt) finish(res Result, undo bool) (err error) {
 	if a.Task.Keyless() {
 		return a.tx.commit(nil)
 	}
@@ -345,12 +345,16 @@ func (a *Attempt) finish(res Result) (err error) {
 	row.Status, row.Lifetime, row.Retention = cmp.Or(res.Status, a.wishes.Status), ttl, record.Retention(ttl+a.tx.age().Truncate(time.Minute))
 	if a.wishes.NoStore && !a.wrote && !e.AtMostOnce {
 		row.Encoding, row.RecoveryPoint = record.Rerun, a.tx.row.RecoveryPoint
+		delete(a.steps.saved, record.UndosName) // A later run must not undo this success.
 		row.Steps, err = a.steps.saved.Encode()
 	} else {
 		err = res.store(a.ctx, e, row, a.wishes.NoStore)
 	}
 	if err == nil {
 		err = record.Seal(e.Keyring, row)
+	}
+	if err == nil && undo {
+		err = stageUndos(a)
 	}
 	if err == nil {
 		err = a.tx.commit(row)

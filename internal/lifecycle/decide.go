@@ -125,6 +125,8 @@ type Outcome struct {
 	// Commit says that the handler's writes commit, with the row. Otherwise they roll back.
 	Commit bool
 	Key    Change
+	// Undo says that the undos become jobs, with the row. Otherwise they stay with an unfinished key, or are dropped.
+	Undo bool
 	// Send lets the handler's result through. Otherwise the caller gets the cause as an error.
 	Send bool
 	// Durable says that the row must commit first. If it does not, the attempt has Failed.
@@ -152,7 +154,7 @@ func Settle(f Facts) Outcome {
 		// The success is false. But after a failed Step, a redirect may be the way back to a form.
 		return Outcome{Key: open}
 	case f.final():
-		return Outcome{Commit: f.Answer <= Redirect, Key: Finish, Send: true, Durable: true}
+		return Outcome{Commit: f.Answer <= Redirect, Key: Finish, Undo: f.Answer > Redirect, Send: true, Durable: true}
 	case f.HasSteps && !f.ByCompleter && (f.Answer == Refusal || f.Answer == Redirect && f.Early):
 		// The client takes this for a no, so the completer must never make it a yes.
 		return Outcome{Key: max(open, Stick), Send: true, Durable: true}
@@ -184,11 +186,12 @@ func (f Facts) final() bool {
 // Last errors that a later decision reads, and so a stored format.
 const (
 	noteRefused     = "the handler answered 4" // And two more digits.
+	noteRetired     = "stuck for longer than KeepStuck: "
 	noteAtMostOnce  = "AtMostOnce halts the key if its attempt dies"
 	noteCallExpired = "a Call with an unknown outcome began more than CallWindow ago"
 )
 
-// keepRefused is how long the saved request of a key that a refusal left stuck is kept.
+// keepRefused is how long a key that a refusal left stuck keeps its request, and a cancelled one its answer.
 const keepRefused = 30 * 24 * time.Hour
 
 // unfinished returns the row that its owner leaves with a change other than Finish, or nil for none.
@@ -216,7 +219,7 @@ func Review(row backend.Row, maxTries int, keepStuck time.Duration) (next *backe
 	case row.State != backend.Running:
 		// The request is erased. The row stays, so that a late retry cannot repeat its steps.
 		row.Request = nil
-		return unfinished(row, Halt, record.ErrorText("stuck for longer than KeepStuck: "+row.LastError)), false
+		return unfinished(row, Halt, record.ErrorText(noteRetired+row.LastError)), false
 	case len(row.Steps) == 0 && row.LastError == noteAtMostOnce:
 		return interrupted(row), false
 	case len(row.Steps) == 0: // Format 1 saved such a request, and does not say whether it may run again.
@@ -259,4 +262,19 @@ func Release(row backend.Row) *backend.Row {
 		row.NextAttempt = time.Microsecond // The least that a store tells from none.
 	}
 	return &row
+}
+
+// Cancel returns the row, still without its answer, of a key that an operator gives up, or nil if it
+// may go on by itself or has finished. Unknown says that an attempt may have left effects that no step records.
+func Cancel(row backend.Row) (next *backend.Row, unknown bool) {
+	if row.State == backend.Finished || row.State == backend.Running && row.NextAttempt != 0 {
+		return nil, false
+	}
+	next = &backend.Row{
+		ID: row.ID, Fingerprint: row.Fingerprint, FingerprintVersion: row.FingerprintVersion, Nonce: row.Nonce,
+		State: backend.Finished, RecoveryPoint: record.Finished, Attempts: row.Attempts, Resumes: row.Resumes,
+		LastError: "cancelled by an operator", Lifetime: keepRefused, Retention: record.Retention(keepRefused + row.ReadAt.Sub(row.CreatedAt)),
+	}
+	// A key that was halted for its age is only a stuck one.
+	return next, row.Lease < 0 || row.State == backend.Halted && !strings.HasPrefix(row.LastError, noteRetired)
 }

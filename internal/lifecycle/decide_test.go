@@ -58,6 +58,9 @@ func TestSettleKeepsItsInvariantsForAllFacts(t *testing.T) {
 			refused := o.Send && !f.ByCompleter && (f.Answer == Refusal || f.Answer == Redirect && f.Early)
 			return implies(refused && f.HasSteps, o.Key != Free && o.Durable)
 		},
+		"undos run if, and only if, the key finishes without its writes": func(_ Facts, o Outcome) bool {
+			return o.Undo == (o.Key == Finish && !o.Commit)
+		},
 		"only a refusal makes a key stuck": func(f Facts, o Outcome) bool {
 			return implies(o.Key == Stick, o.Send && f.HasSteps && !f.ByCompleter && f.Answer != Success && f.Answer != Error)
 		},

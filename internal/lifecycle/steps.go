@@ -19,6 +19,8 @@ import (
 type steps struct {
 	saved   record.Steps
 	visited map[string]bool
+	// undos holds those of the running Step or Call.
+	undos []record.Undo
 	// running names the Step or Call that is running, which busy counts.
 	running string
 	// inTx says that a Step has its transaction.
@@ -32,7 +34,7 @@ type steps struct {
 // early reports whether a resumed attempt has yet to get back to where the last one was.
 func (s *steps) early() bool {
 	for name := range s.saved {
-		if !s.visited[name] {
+		if !s.visited[name] && name != record.UndosName {
 			return true
 		}
 	}
@@ -62,7 +64,7 @@ func Step[Tx, T any](ctx context.Context, a *Attempt, name string,
 	var due []callback
 	defer func() { runAll(ctx, due) }()
 	once := func() (value T, err error) {
-		a.steps.inTx = true
+		a.steps.inTx, a.steps.undos = true, nil
 		defer func() {
 			_ = recall(a, false)
 			_ = a.tx.rollback()
@@ -150,7 +152,7 @@ func recoveryPoint[T any](a *Attempt, name string, isCall bool, run func() (T, e
 	if s.visited == nil {
 		s.visited = map[string]bool{}
 	}
-	s.running, s.visited[name] = name, true
+	s.running, s.visited[name], s.undos = name, true, nil
 	s.busy.Add(1)
 	err = errPanic // Stays if run does not return.
 	defer func() {
@@ -212,12 +214,15 @@ func keep[T any](a *Attempt, name string, value T) (T, error) {
 		return value, a.fault
 	}
 	next, room := a.steps.with(name, record.Step{}), a.Engine.MaxStoredBytes
+	if err := next.AddUndos(a.steps.undos); err != nil {
+		return value, ownError{Unreadable(err)}
+	}
 	for name, step := range next {
 		room -= int64(len(name) + len(step.Result))
 	}
 	encoded, value, err := Encode(a.ctx, a.Engine, value, room)
 	if errors.Is(err, ErrTooLarge) {
-		err = fmt.Errorf("%w, at %s, where all step results must fit Config.MaxStoredBytes; return an id instead", err, name)
+		err = fmt.Errorf("%w, at %s, where all step results and undos must fit Config.MaxStoredBytes; return an id instead", err, name)
 	}
 	if err != nil {
 		return value, ownError{err}

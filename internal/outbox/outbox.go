@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/onceward/onceward/idem/backend"
@@ -46,6 +47,22 @@ func NewJob(store backend.Keys, from Origin, kind string, payload []byte, after 
 		return backend.Job{}, ErrNoChains
 	}
 	return job, nil
+}
+
+// StageUndos stages undos last first, each to wait for the one before it.
+func StageUndos(ctx context.Context, store backend.Keys, hold backend.Hold, from Origin, undos []record.Undo) error {
+	var after string
+	for _, undo := range slices.Backward(undos) {
+		job, err := NewJob(store, from, undo.Kind, undo.Payload, after)
+		if err == nil {
+			err = hold.Stage(ctx, job)
+		}
+		if err != nil {
+			return err
+		}
+		after = job.ID
+	}
+	return nil
 }
 
 type takesAllKey struct{}

@@ -22,6 +22,16 @@ const (
 	Rerun = "rerun"
 )
 
+// Values of fingerprint_version. Fingerprints of different versions never match.
+const (
+	FingerprintCustom  = 0
+	FingerprintOfHTTP  = 1
+	FingerprintOfInput = 2
+)
+
+// Rejection starts the body of a refusal outside HTTP, and its reason follows.
+const Rejection = "rejected: "
+
 // Below this size a row fits its page, and compression costs more than it saves.
 const compressFrom = 1536
 

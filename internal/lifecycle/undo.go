@@ -1,0 +1,52 @@
+package lifecycle
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+
+	"github.com/onceward/onceward/internal/keyheader"
+	"github.com/onceward/onceward/internal/outbox"
+	"github.com/onceward/onceward/internal/record"
+)
+
+// Undo is idem.Undo.
+func Undo(ctx context.Context, kind string, payload []byte) error {
+	return Wish(ctx, func(e *Engine, _ *Wishes) error {
+		s := &From(ctx).steps
+		switch err := keyheader.Check(kind); {
+		case s.running == "":
+			return Misuse("Undo is saved with a result, so call it inside the function of a Step or Call")
+		case err != nil:
+			return Misuse("an undo's kind " + err.Error())
+		case int64(len(payload)) > e.MaxStoredBytes:
+			return fmt.Errorf("%w: an undo's payload has %d bytes, over Config.MaxStoredBytes", ErrTooLarge, len(payload))
+		case !outbox.TakesChains(e.Keys):
+			return Misuse("Undo: " + outbox.ErrNoChains.Error())
+		}
+		s.undos = append(s.undos, record.Undo{Kind: kind, Payload: bytes.Clone(payload)})
+		return nil
+	})
+}
+
+// stageUndos adds the saved undos to the transaction that will finish the key.
+func stageUndos(a *Attempt) error {
+	undos, err := a.steps.saved.Undos()
+	if err != nil {
+		return Unreadable(err)
+	}
+	if len(undos) == 0 {
+		return nil
+	}
+	ctx, cancel := a.Engine.bounded(a.ctx)
+	defer cancel()
+	hold, err := a.tx.lend(ctx)
+	if err == nil {
+		err = outbox.StageUndos(ctx, a.Engine.Keys, hold, a.origin(a.ctx), undos)
+	}
+	if err != nil {
+		return storeError(err)
+	}
+	a.tx.staged = true
+	return nil
+}
