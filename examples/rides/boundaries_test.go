@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -28,7 +29,7 @@ func serveReportingBoundaries() error {
 	defer db.Close()
 	slog.SetDefault(slog.New(slog.DiscardHandler)) // Kills make a lot of noise.
 	at := reporter(string(config.Partners) + boundaryPath)
-	db.Store = &reportingStore{db.Store, at}
+	db.Store = &reportingStore{db.Store, db.Store.(backend.Queue), at}
 	http.DefaultClient.Transport = reportingTransport{at}
 	return config.serve(db)
 }
@@ -72,7 +73,13 @@ func (t reportingTransport) RoundTrip(r *http.Request) (response *http.Response,
 
 type reportingStore struct {
 	dburl.Store
+	backend.Queue
 	at reporter
+}
+
+// ClaimJobs makes the janitor take jobs one by one, so that each claim and deletion is a boundary.
+func (reportingStore) ClaimJobs(context.Context, backend.JobClaim) ([]backend.Job, error) {
+	return nil, errors.ErrUnsupported
 }
 
 type reportingHold struct {

@@ -29,6 +29,7 @@ var scenarios = []struct {
 	{"a refused key waits for its client", either, refuseAfterStep},
 	{"an attempt that died before any step is never sent", either, dieUnadmitted},
 	{"an attempt that died before any step expires", []string{current}, expireUnadmitted},
+	{"the release loses no undo", []string{current}, keepUndos},
 	{"a rejected Do is an error and does not run again", []string{current}, rejectDo},
 	{"a Call with a window is resumed or stays halted", []string{current}, outlastCallWindow},
 	{"an old Call of the release halts under a window", []string{released}, outlastUndatedCall},

@@ -52,6 +52,20 @@ func expireUnadmitted(r *rig) {
 	r.wantVisits("resumed", "charge", r.second.name, r.first.name)
 }
 
+// keepUndos has the release refuse a key for good, which it cannot undo, and so must not finish.
+func keepUndos(r *rig) {
+	const path, key = "/encrypted/payment", "undone"
+	r.refuse(key, "approve", http.StatusServiceUnavailable)
+	equal(r.t, "the first status", r.first.post(path, key).status, http.StatusServiceUnavailable)
+	for _, p := range []*replica{r.second, r.first} {
+		equal(r.t, "state", r.state(key), "running")
+		r.refuse(key, "book", http.StatusUnprocessableEntity)
+		equal(r.t, p.name+"'s status", p.post(path, key).status, http.StatusUnprocessableEntity)
+	}
+	equal(r.t, "state", r.state(key), "finished")
+	equal(r.t, "jobs", r.list("SELECT kind FROM idempotency_jobs"), "unreserve")
+}
+
 func rejectDo(r *rig) {
 	for _, path := range []string{"/plain/payment/do", "/encrypted/payment/do"} {
 		key := keyFor(path)

@@ -30,6 +30,7 @@ const (
 	eager     = "eager"     // It leaves a refused request to the completer.
 	nagging   = "nagging"   // It keeps a job after its first delivery.
 	reckless  = "reckless"  // Here the handler is at fault: it allows an overdraft.
+	generous  = "generous"  // Here too: it refunds an order.
 	sound     = "sound"     // It does nothing wrong.
 )
 
@@ -172,13 +173,14 @@ var caught = map[string][]rule{
 	eager:     {refusalIgnored},
 	nagging:   {mailedTwice},
 	reckless:  {overdrawn},
+	generous:  {wronglyUndone},
 	"":        {moneyChanged, lockLeft, transactionLeft, connectionLeft, fileLeft, spoolLeft, panicked, misused},
 }
 
 func proveChecker(t *testing.T, e engine) {
 	r := newRig(t, e, true, e.start(t, false))
 	for n := range 8 {
-		for i, caller := range []string{forgetful, hasty, jobless, garbling, leaky, sound, panicky, flaky, accusing, eager, nagging, reckless} {
+		for i, caller := range []string{forgetful, hasty, jobless, garbling, leaky, sound, panicky, flaky, accusing, eager, nagging, reckless, generous} {
 			in := intent{
 				caller: caller, key: fmt.Sprint("key", n), path: []string{"/plain/transfers", "/plain/payments"}[n%2],
 				order: order{From: 100*i + n, To: 100*i + n + 50, Amount: 10, Receipt: true}, copies: 1, repeats: 1,
@@ -198,6 +200,8 @@ func proveChecker(t *testing.T, e engine) {
 					continue
 				}
 				in.path, in.order.From, in.order.Amount, in.order.Overdraft = "/plain/withdrawals", accounts, walletBalance+1, 1
+			case generous:
+				in.path, in.key = "/plain/bookings", in.key+doubled
 			case sound:
 				in.calm = true
 			}

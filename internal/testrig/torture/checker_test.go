@@ -23,6 +23,7 @@ const (
 	misused         rule = "a replica logged a misuse"
 	twoProviderKeys rule = "a charge has two provider keys"
 	strayCharge     rule = "the ledger and the provider disagree on a charge"
+	wronglyUndone   rule = "a request was undone, but is an order or can be resumed"
 	strayJob        rule = "a job was lost, or delivered without its commit"
 	moneyChanged    rule = "money is not conserved"
 	overdrawn       rule = "a wallet is below zero"
@@ -195,8 +196,8 @@ func (c *checker) checkCharges(b books) {
 			c.breach(twoProviderKeys, ch.request, "charges %s and %s", other, ch.id)
 		}
 		charged[ch.request] = ch.id
-		if ch.id != declined && !slices.ContainsFunc(b.entries[ch.request], func(e entry) bool { return e.charge == ch.id }) {
-			c.breach(strayCharge, ch.request, "no entry has charge %s", ch.id)
+		if ch.id != declined {
+			c.checkCharge(b, ch)
 		}
 	}
 	for request, entries := range b.entries {

@@ -70,6 +70,17 @@ func newIntent(seed, n uint64) intent {
 	case 4, 5, 6, 7: // Four clients draw on one wallet at about the same time, and it covers only one.
 		in.path = [...]string{"/plain/withdrawals", "/plain/withdrawals/step", "/plain/withdrawals/call", "/detached/withdrawals"}[group%4]
 		in.order.From, in.order.Amount, in.order.Think = accounts+group%wallets, walletBalance*3/5, 20*time.Millisecond
+	case 14, 22:
+		in.path = path.Dir(in.path) + "/bookings"
+		switch in.order.Amount = 1 + rng.IntN(100); rng.IntN(5) {
+		case 0, 1:
+			in.key += soldOut
+		case 2:
+			in.key += cancelled
+			fallthrough
+		case 3:
+			in.order.Refusal, in.givesUp = http.StatusForbidden, perMille(400)
+		}
 	case 10, 20:
 		in.path = path.Dir(in.path) + "/payouts"
 		in.order.Refusal, in.order.RefusedEarly = [...]int{http.StatusForbidden, http.StatusPaymentRequired}[rng.IntN(2)], perMille(250)
@@ -97,7 +108,7 @@ type answer struct {
 
 // final reports whether the answer is the handler's own, which every retry must get.
 func (a answer) final() bool {
-	return a.status == http.StatusCreated || a.status == http.StatusPaymentRequired && !a.refused()
+	return a.status == http.StatusCreated || a.status == http.StatusPaymentRequired && !a.refused() || a.code == "request_cancelled"
 }
 
 // refused reports whether the handler turned the request down for now. Only its client may take it further.

@@ -11,6 +11,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -35,6 +36,8 @@ type ledgers struct {
 	charges  map[string]charge // By the provider's key.
 	receipts map[string]string // From a job's id to its request.
 	repeats  int
+	// undos holds, by request, the kind and id of each undo, in the order of their first arrival.
+	undos map[string][]string
 	// held has the requests that were found on hold. That happens once to each.
 	held map[string]bool
 	// mailed counts, by job, the receipts that were acknowledged before the first fault.
@@ -61,7 +64,7 @@ type delay struct {
 
 func startProvider(t *testing.T) *provider {
 	t.Helper()
-	p := &provider{ledgers: ledgers{charges: map[string]charge{}, receipts: map[string]string{}, held: map[string]bool{}, mailed: map[string]int{}}}
+	p := &provider{ledgers: ledgers{charges: map[string]charge{}, receipts: map[string]string{}, undos: map[string][]string{}, held: map[string]bool{}, mailed: map[string]int{}}}
 	server := httptest.NewServer(p)
 	t.Cleanup(server.Close)
 	p.url = server.URL
@@ -128,6 +131,10 @@ func (p *provider) act(path string, m message) string {
 		return p.charge(m)
 	case "/receipts":
 		p.receipts[m.Key] = m.Request
+	case "/" + unseat + "s", "/" + refund + "s":
+		if undo := path[1:] + " " + m.Key; !slices.Contains(p.undos[m.Request], undo) {
+			p.undos[m.Request] = append(p.undos[m.Request], undo)
+		}
 	case "/holds":
 		if !p.held[m.Request] {
 			p.held[m.Request] = true
@@ -159,7 +166,7 @@ func (p *provider) charge(m message) string {
 func (p *provider) books() ledgers {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return ledgers{maps.Clone(p.charges), maps.Clone(p.receipts), p.repeats, maps.Clone(p.held), maps.Clone(p.mailed)}
+	return ledgers{maps.Clone(p.charges), maps.Clone(p.receipts), p.repeats, maps.Clone(p.undos), maps.Clone(p.held), maps.Clone(p.mailed)}
 }
 
 type providerClient struct {

@@ -174,7 +174,7 @@ func serveReplica[Tx any](c replicaConfig, store fullStore[Tx], s *service[Tx], 
 	config := janitor.Config{
 		Handler: logPanics(counted),
 		Deliver: func(ctx context.Context, job janitor.Job) error {
-			_, err := s.provider.post(ctx, "/receipts", message{Key: job.ID, Request: string(job.Payload)})
+			_, err := s.provider.post(ctx, "/"+job.Kind+"s", message{Key: job.ID, Request: string(job.Payload)})
 			return err
 		},
 		SweepInterval: 300 * time.Millisecond, PollInterval: 100 * time.Millisecond, Backoff: 100 * time.Millisecond,

@@ -220,7 +220,7 @@ func (r *rig) summarize(e *evidence) {
 		}
 	}
 	r.t.Logf("wallets: %d drawn on", drawn)
-	r.t.Logf("provider: %d charges, %d repeated calls, %d receipts", len(e.charges), e.repeats, len(e.receipts))
+	r.t.Logf("provider: %d charges, %d repeated calls, %d receipts, %d refunds", len(e.charges), e.repeats, len(e.receipts), len(e.undos))
 }
 
 func tally[K ~string](counts map[K]int) string {

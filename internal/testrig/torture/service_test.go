@@ -105,12 +105,13 @@ func (s *service[Tx]) routes(store idem.Store[Tx], timeout, storeTimeout time.Du
 	mux := http.NewServeMux()
 	for mode, config := range map[string]idem.Config{"plain": {}, "waiting": {Wait: lease}, "detached": {Detached: true}} {
 		config.Scope, config.Lease, config.Timeout, config.StoreTimeout = caller, lease, timeout, storeTimeout
+		config.Observer = cancelStuck(store)
 		var err error
 		if s.guard, err = idem.New(store, config); err != nil {
 			return nil, err
 		}
 		for path, handle := range map[string]flow{
-			"/transfers": s.transfer, "/payments": s.pay, "/payouts": s.payOut,
+			"/transfers": s.transfer, "/payments": s.pay, "/payouts": s.payOut, "/bookings": s.book,
 			"/withdrawals": s.withdraw, "/withdrawals/step": s.withdrawInSecondStep, "/withdrawals/call": s.withdrawAfterCall,
 		} {
 			mux.Handle("POST /"+mode+path, s.guard.Wrap(s.serve(handle)))

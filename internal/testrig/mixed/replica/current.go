@@ -3,6 +3,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"time"
 
@@ -15,3 +16,6 @@ import (
 var windowed = idem.Config{CallWindow: 30 * time.Minute}
 
 func isRejected(err error) bool { return errors.Is(err, idem.ErrRejected) }
+
+// An error fails the request.
+func addUndo(ctx context.Context) { _ = idem.Undo(ctx, "unreserve", nil) }

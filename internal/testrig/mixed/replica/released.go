@@ -2,8 +2,14 @@
 
 package main
 
-import "github.com/onceward/onceward/idem"
+import (
+	"context"
+
+	"github.com/onceward/onceward/idem"
+)
 
 var windowed idem.Config
 
 func isRejected(error) bool { return false }
+
+func addUndo(context.Context) {}

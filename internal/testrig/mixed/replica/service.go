@@ -120,7 +120,12 @@ func (s *service[Tx]) pay(ctx context.Context, key string) ([]string, error) {
 	if err := ask(ctx, key, "admit", ""); err != nil {
 		return nil, err
 	}
-	reserved, err := idem.Step(ctx, s.guard, "reserved", func(ctx context.Context, _ Tx) (string, error) { return s.write(ctx, key, "reserved") })
+	reserved, err := idem.Step(ctx, s.guard, "reserved", func(ctx context.Context, _ Tx) (string, error) {
+		if key == "undone" {
+			addUndo(ctx)
+		}
+		return s.write(ctx, key, "reserved")
+	})
 	if err != nil {
 		return nil, err
 	}
