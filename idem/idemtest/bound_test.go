@@ -40,6 +40,21 @@ func checkBound[Tx any](t *testing.T, s *shop, guard *idem.Guard[Tx], r reposito
 	expectPass(t, guard.Wrap(respond(purchase)), s.effects, 4, 10)
 	expectPass(t, guard.Wrap(respond(purchase)), s.effects, 4, 10, idemtest.ByCompleter())
 
+	// In a Call, a statement goes to the plain pool, but not after a cut.
+	expectPass(t, guard.Wrap(respond(func(ctx context.Context) error {
+		return second(idem.Call(ctx, "a", func(ctx context.Context, key string) (bool, error) {
+			returned := false
+			defer func() {
+				if !returned {
+					_ = r.insert(context.WithoutCancel(ctx))
+				}
+			}()
+			_, err := idem.Do(ctx, guard, "inner", key, 0, func(ctx context.Context, _ int) (int, error) { return 0, r.insert(ctx) })
+			returned = true
+			return true, err
+		}))
+	})), s.effects, 1, 10)
+
 	for boundary, wrong := range map[string]func(context.Context) error{
 		"before the commit of the answer": func(context.Context) error { return r.transact(context.Background()) },
 		`before the commit that begins Call "charged"`: func(ctx context.Context) error {
