@@ -15,32 +15,36 @@ import (
 	"github.com/onceward/onceward/internal/resume"
 )
 
-// claimKey counts an attempt on an abandoned key, and puts off the next one. It
-// takes no lease: the guard does that, by the same rules as for a client's retry.
-func (j *Janitor) claimKey(ctx context.Context, id backend.ID) (func(context.Context), error) {
-	if _, sent := j.resuming.Load(id); sent {
-		return nil, backend.ErrBusy // Until a guard takes it, its row does not show that.
+// claimKey counts an attempt on an abandoned key, and returns its row if the request is to be sent. It takes
+// no lease: the guard does that, by the same rules as for a client's retry. A key with no version is only a hint.
+func (j *Janitor) claimKey(ctx context.Context, key backend.DueKey) (send *backend.Row, err error) {
+	if _, sent := j.resuming.Load(key.ID); sent {
+		return nil, backend.ErrBusy // It has outlasted HandlerTimeout.
 	}
-	read, err := j.store.Read(ctx, id)
-	if err != nil || read == nil {
+	ctx, cancel := j.bounded(ctx)
+	defer cancel()
+	read, err := j.store.Read(ctx, key.ID)
+	if err != nil || read == nil || key.Version != 0 && key.Version != read.Version {
 		return nil, cmp.Or(err, backend.ErrConflict)
 	}
-	row, send := lifecycle.Review(*read, j.config.MaxAttempts, j.config.KeepStuck)
+	due := *read
+	if key.Version != 0 {
+		due.NextAttempt = -time.Microsecond // As it was before this janitor put it off.
+	}
+	row, resend := lifecycle.Review(due, j.config.MaxAttempts, j.config.KeepStuck)
 	switch {
 	case row == nil:
 		return nil, backend.ErrConflict
-	case !send:
+	case !resend:
 		return nil, j.setAside(ctx, read, row)
 	}
-	row.NextAttempt = j.config.backoff(row.Resumes)
+	// Until a guard takes the key, only this keeps other janitors from sending the request too.
+	row.NextAttempt = j.config.HandlerTimeout + j.config.backoff(row.Resumes)
 	if err := j.save(ctx, read, row); err != nil {
 		return nil, err
 	}
-	j.resuming.Store(id, nil)
-	return func(ctx context.Context) {
-		defer j.resuming.Delete(id)
-		j.complete(ctx, row)
-	}, nil
+	j.resuming.Store(key.ID, nil)
+	return row, nil
 }
 
 // save replaces the row that was read.
@@ -49,7 +53,12 @@ func (j *Janitor) save(ctx context.Context, read, row *backend.Row) error {
 	return j.store.Save(ctx, backend.Claim{ID: row.ID, Silence: j.config.StoreTimeout, Known: read}, read.Version, row)
 }
 
+// complete sends the request of a row from claimKey, which may be nil.
 func (j *Janitor) complete(ctx context.Context, claimed *backend.Row) {
+	if claimed == nil {
+		return
+	}
+	defer j.resuming.Delete(claimed.ID)
 	began := time.Now()
 	outcome, succeeded := j.send(ctx, claimed)
 
@@ -62,18 +71,27 @@ func (j *Janitor) complete(ctx context.Context, claimed *backend.Row) {
 	case row.State == backend.Finished:
 		event.Status = row.Status
 		j.events.Emit(ctx, event)
-	case ctx.Err() != nil, row.State != backend.Running, lifecycle.Leased(row), row.Resumes != claimed.Resumes:
+	case ctx.Err() != nil && row.Version == claimed.Version && !succeeded:
+		err = j.rest(after, row, row.LastError)
+	case ctx.Err() != nil && row.Version != claimed.Version, row.State != backend.Running, lifecycle.Leased(row), row.Resumes != claimed.Resumes:
 	case row.Version == claimed.Version && (succeeded || row.Resumes >= j.config.MaxAttempts):
 		// A success with no guard has had its effect, which another try would repeat.
 		err = j.setAside(after, row, lifecycle.GiveUp(*row, outcome, j.config.KeepStuck))
 	case row.Version == claimed.Version: // No guard took the key, so none has said why.
-		event.Kind, event.Err, row.LastError = observe.Failed, errors.New(outcome), record.ErrorText(outcome)
+		event.Kind, event.Err = observe.Failed, errors.New(outcome)
 		j.events.Emit(ctx, event)
-		err = j.save(after, new(*row), row)
+		err = j.rest(after, row, record.ErrorText(outcome))
 	case row.Resumes >= j.config.MaxAttempts:
 		err = j.setAside(after, row, lifecycle.GiveUp(*row, row.LastError, j.config.KeepStuck))
 	}
 	j.storeError(ctx, event, err)
+}
+
+// rest ends the claim on a key that no guard took.
+func (j *Janitor) rest(ctx context.Context, read *backend.Row, lastError string) error {
+	row := *read
+	row.LastError, row.NextAttempt = lastError, j.config.backoff(row.Resumes)
+	return j.save(ctx, read, &row)
 }
 
 // send gives the saved request to the application, and words the outcome for
@@ -84,7 +102,7 @@ func (j *Janitor) send(ctx context.Context, row *backend.Row) (outcome string, s
 	opened, err := record.Open(j.config.Keyring, row)
 	var r *http.Request
 	if err == nil {
-		claim := &resume.Claim{ID: row.ID, Version: row.Version, Fingerprint: row.Fingerprint, Backoff: row.NextAttempt}
+		claim := &resume.Claim{ID: row.ID, Version: row.Version, Fingerprint: row.Fingerprint, Backoff: j.config.backoff(row.Resumes)}
 		r, err = record.DecodeRequest(resume.With(ctx, claim), opened.Request)
 	}
 	if err != nil {

@@ -24,12 +24,14 @@ type Config struct {
 	// must route it to its guard: pass all that the server serves, authentication
 	// included, or the handler runs with no user. See idem.Resumed.
 	Handler http.Handler
-	// HandlerTimeout ends the context of such a request. Keep it above the guards' Timeout. The default is 5 minutes.
+	// HandlerTimeout ends the context of such a request. Keep it above the guards' Timeout. If a janitor
+	// crashes before a guard has taken the request, its key waits as long. The default is 5 minutes.
 	HandlerTimeout time.Duration
 	// Deliver turns the hand-over of staged jobs on. It gets each job at least
 	// once, in no fixed order, and with no transaction open. An error means later.
 	Deliver func(ctx context.Context, job Job) error
-	// PollInterval is the time between looks for either. The default is a second.
+	// PollInterval is the time between looks for either. A job that is staged through
+	// the same store value needs none. The default is a second.
 	PollInterval time.Duration
 	// Concurrency bounds the calls of Handler, and those of Deliver. The default is 4.
 	Concurrency int
@@ -38,7 +40,8 @@ type Config struct {
 	// Backoff is the rest after a first failure. It doubles each time, up to an
 	// hour or itself, with jitter. The default is 5 seconds.
 	Backoff time.Duration
-	// DeliverTimeout ends Deliver's context. A crashed janitor's job waits as long. The default is a minute.
+	// DeliverTimeout ends Deliver's context. A crashed janitor's jobs wait as long. A call that does
+	// not return then keeps its place and its job, and is reported as observe.JobHung. The default is a minute.
 	DeliverTimeout time.Duration
 	// Drain is how long running calls of Handler and Deliver may go on after Run's
 	// context has ended, before theirs end too. The default is 5 seconds.
@@ -54,7 +57,7 @@ type Config struct {
 	// OrphanAge is the age at which an object that no key refers to is deleted, and
 	// the time between searches. It must exceed the guards' Timeout. The default is an hour.
 	OrphanAge time.Duration
-	// Keyring is the guards' keyring, which the completer needs to open saved requests.
+	// Keyring is the guards' keyring, which opens saved requests and the payloads of jobs.
 	Keyring *keyring.Ring
 
 	// Observer receives every event.

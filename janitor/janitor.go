@@ -16,11 +16,12 @@ import (
 
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/observe"
-	"github.com/onceward/onceward/internal/outbox"
+	"github.com/onceward/onceward/internal/local"
 	"github.com/onceward/onceward/internal/report"
 )
 
-// Store is what a janitor needs. The stores of pgstore, mysqlstore and sqlitestore all have it.
+// Store is what a janitor needs. The stores of pgstore, mysqlstore and sqlitestore all have it,
+// and also [backend.Queue] and [backend.KeyClaimer], which a janitor uses where it finds them.
 type Store interface {
 	backend.Keys
 	backend.Expirer
@@ -33,6 +34,8 @@ type Janitor struct {
 	store  Store
 	config Config
 	events report.Sink
+	// guards is the news from the guards on the store, in this process.
+	guards *local.Jobs
 	// collected is when orphaned blobs were last looked for.
 	collected atomic.Pointer[time.Time]
 	// resuming holds the ids of the keys whose requests are with Config.Handler.
@@ -47,12 +50,15 @@ func New(store Store, config Config) (*Janitor, error) {
 	if err := config.complete(); err != nil {
 		return nil, fmt.Errorf("janitor: %w", err)
 	}
-	return &Janitor{store: store, config: config, events: report.Sink{Observer: config.Observer, Logger: config.Logger}}, nil
+	return &Janitor{
+		store: store, config: config, guards: &local.Of(store).Jobs,
+		events: report.Sink{Observer: config.Observer, Logger: config.Logger},
+	}, nil
 }
 
 // Run works until ctx ends. It then takes no new work, and returns once what is running
 // has finished, or has been cancelled after Config.Drain. Wait for that before the process exits
-// or its pool closes. Run reports errors as events, and tries again.
+// or its pool closes. It does not wait for a Deliver that has hung. Run reports errors as events, and tries again.
 func (j *Janitor) Run(ctx context.Context) {
 	var loops sync.WaitGroup
 	defer loops.Wait()
@@ -63,10 +69,10 @@ func (j *Janitor) Run(ctx context.Context) {
 		}
 	})
 	if j.config.Handler != nil {
-		loops.Go(func() { poll(ctx, j, j.store.DueKeys, j.claimKey) })
+		loops.Go(func() { j.pollKeys(ctx) })
 	}
 	if j.config.Deliver != nil {
-		loops.Go(func() { poll(outbox.TakingAll(ctx), j, j.store.DueJobs, j.claimJob) })
+		loops.Go(func() { j.dispatch(ctx) })
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/local"
 	"github.com/onceward/onceward/internal/setting"
 )
 
@@ -95,6 +96,7 @@ func (p *onePass) run(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
+	j.guards = &local.Of(p.Store).Jobs
 	for offered := -1; offered < p.offered && p.err == nil && ctx.Err() == nil; {
 		offered = p.offered
 		var running context.Context

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -15,13 +16,16 @@ import (
 )
 
 // QueueReady implements [backend.Queue].
-func (b *base) QueueReady() bool { return b.fullJobs.Load() }
+func (b *base) QueueReady() bool {
+	table := b.jobs.Load()
+	return table != nil && table.Extended
+}
 
-// probeJobs learns whether migration 2 has been applied.
+// probeJobs learns where the table is, and whether migration 2 has been applied.
 func (b *base) probeJobs(ctx context.Context) error {
-	full, err := b.queries(b.db).HasFullJobs(ctx)
+	table, err := b.queries(b.db).JobsTable(ctx)
 	if err == nil {
-		b.fullJobs.Store(full)
+		b.jobs.Store(&table)
 	}
 	return explain(err)
 }
@@ -39,20 +43,28 @@ func (b *base) needFullJobs(ctx context.Context) error {
 }
 
 func (b *base) stage(ctx context.Context, q *gen.Queries, job backend.Job) error {
-	if !b.QueueReady() {
+	table := b.jobs.Load()
+	staged := func(rows int64, err error) error {
+		if err == nil && rows == 0 {
+			return fmt.Errorf("search_path now leads to another table than %s, where no janitor would find the job; use WithSchema", table.Name)
+		}
+		return err
+	}
+	if !table.Extended {
 		if err := sqlstore.FitsOldSchema(job); err != nil {
 			return err
 		}
-		return q.StageJob(ctx, gen.StageJobParams{ID: job.ID, Kind: job.Kind, Payload: job.Payload})
+		return staged(q.StageJob(ctx, gen.StageJobParams{ID: job.ID, Kind: job.Kind, Payload: job.Payload, OwnTable: table.Name}))
 	}
 	if job.After != "" {
 		if err := sqlstore.Linked(q.LinkFullJob(ctx, gen.LinkFullJobParams{ID: job.After, NextID: job.ID})); err != nil {
 			return err
 		}
 	}
-	return q.StageFullJob(ctx, gen.StageFullJobParams{
-		ID: job.ID, Kind: job.Kind, Payload: job.Payload, Scope: job.Scope, Key: job.Key, Trace: job.Trace, SealedWith: job.SealedWith, AfterID: job.After,
-	})
+	return staged(q.StageFullJob(ctx, gen.StageFullJobParams{
+		ID: job.ID, Kind: job.Kind, Payload: job.Payload, Scope: job.Scope, Key: job.Key, Trace: job.Trace,
+		SealedWith: job.SealedWith, AfterID: job.After, OwnTable: table.Name,
+	}))
 }
 
 // ClaimJobs implements [backend.Queue], in one statement.

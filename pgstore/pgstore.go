@@ -76,8 +76,8 @@ type base struct {
 	defaultLevel atomic.Int32
 	// snapshot says that transactions may see the database as of their first statement.
 	snapshot atomic.Bool
-	// fullJobs says that migration 2 has been applied.
-	fullJobs atomic.Bool
+	// jobs is the table of jobs, as Check found it.
+	jobs atomic.Pointer[gen.JobsTableRow]
 }
 
 // server is what the first use learns.

@@ -57,6 +57,8 @@ const (
 	JobFailed Kind = "job_failed"
 	// JobDead means that a job has run out of tries.
 	JobDead Kind = "job_dead"
+	// JobHung means that a delivery has not returned although its context has ended.
+	JobHung Kind = "job_hung"
 )
 
 // Event is one report. Fields that do not apply to its Kind are zero.
@@ -64,8 +66,8 @@ type Event struct {
 	Kind Kind
 	// Scope and Key are unbounded: never use them as labels.
 	Scope, Key string
-	// JobID and JobKind describe a staged job.
-	JobID, JobKind string
+	// JobID and JobKind describe a staged job, and JobTrace is the trace context of the request that staged it.
+	JobID, JobKind, JobTrace string
 	// Status is the HTTP status that was answered.
 	Status int
 	// Count is the number of rows that a sweep has deleted so far, or of the completer's tries on a stuck key.

@@ -136,7 +136,7 @@ func (e *env) pass(s *store, config janitor.Config) {
 	ctx, done := context.WithCancel(e.Context())
 	defer done()
 	config.Concurrency, config.SweepInterval, config.Backoff = 1, 365*24*time.Hour, time.Hour
-	e.janitor(&store{onePass{s, done}, s.tx}, config).Run(ctx)
+	e.janitor(&store{&onePass{store: s, done: done}, s.tx}, config).Run(ctx)
 }
 
 var cutCases = cases{

@@ -2,6 +2,7 @@ package storetest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -51,37 +52,38 @@ func (s slowUploads) Put(ctx context.Context, name string, r io.Reader, size int
 	return s.directory.Put(ctx, name, r, size)
 }
 
-// onePass ends a janitor's list of due work with a blank item. A janitor with
-// one place claims that only when all before it is done.
+// onePass stops its janitor when that looks for work a second time.
 type onePass struct {
-	untyped
-	done func()
+	*store
+	done   func()
+	looked bool
 }
 
-func (p onePass) DueKeys(ctx context.Context, limit int) ([]backend.ID, error) {
-	due, err := p.untyped.DueKeys(ctx, limit)
-	return append(due, backend.ID{}), err
-}
-
-func (p onePass) Read(ctx context.Context, id backend.ID) (*backend.Row, error) {
-	if id == (backend.ID{}) {
+// look passes on the janitor's first look for work that the store supports.
+func look[T any](p *onePass, find func() ([]T, error)) ([]T, error) {
+	if p.looked {
 		p.done()
-		return nil, backend.ErrConflict
+		return nil, nil
 	}
-	return p.untyped.Read(ctx, id)
+	found, err := find()
+	p.looked = !errors.Is(err, errors.ErrUnsupported)
+	return found, err
 }
 
-func (p onePass) DueJobs(ctx context.Context, limit int) ([]backend.Job, error) {
-	due, err := p.untyped.DueJobs(ctx, limit)
-	return append(due, backend.Job{}), err
+func (p *onePass) ClaimKeys(ctx context.Context, limit int, postpone time.Duration) ([]backend.DueKey, error) {
+	return look(p, func() ([]backend.DueKey, error) { return p.store.ClaimKeys(ctx, limit, postpone) })
 }
 
-func (p onePass) UpdateJob(ctx context.Context, attempts int, job backend.Job) error {
-	if job.ID == "" {
-		p.done()
-		return backend.ErrConflict
-	}
-	return p.untyped.UpdateJob(ctx, attempts, job)
+func (p *onePass) DueKeys(ctx context.Context, limit int) ([]backend.ID, error) {
+	return look(p, func() ([]backend.ID, error) { return p.store.DueKeys(ctx, limit) })
+}
+
+func (p *onePass) ClaimJobs(ctx context.Context, claim backend.JobClaim) ([]backend.Job, error) {
+	return look(p, func() ([]backend.Job, error) { return p.store.ClaimJobs(ctx, claim) })
+}
+
+func (p *onePass) DueJobs(ctx context.Context, limit int) ([]backend.Job, error) {
+	return look(p, func() ([]backend.Job, error) { return p.store.DueJobs(ctx, limit) })
 }
 
 var networkCases = cases{

@@ -77,7 +77,7 @@ func Run[Tx any](t *testing.T, engine Engine[Tx]) {
 	t.Helper()
 	groups := []cases{
 		contractCases, httpCases, outcomeCases, raceCases, stepCases, leaseCases, crashCases, waitCases,
-		doCases, secretCases, sweepCases, completerCases, jobCases, queueCases, modelCases,
+		doCases, secretCases, sweepCases, completerCases, jobCases, queueCases, deliveryCases, sealedJobCases, modelCases,
 		nestingCases, knownCases, refusalCases, undoCases, shutdownCases, resultCases,
 	}
 	if engine.Reroute != nil {

@@ -31,7 +31,7 @@ func (s Sink) Emit(ctx context.Context, e observe.Event) {
 
 func levelOf(k observe.Kind) slog.Level {
 	switch k {
-	case observe.StoreError, observe.Failed, observe.SweepFailed, observe.Stuck, observe.JobDead:
+	case observe.StoreError, observe.Failed, observe.SweepFailed, observe.Stuck, observe.JobDead, observe.JobHung:
 		return slog.LevelError
 	case observe.Halted, observe.LeaseLost, observe.JobFailed, observe.Warning:
 		return slog.LevelWarn

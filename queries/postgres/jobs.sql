@@ -2,16 +2,25 @@
 -- 73,000 days late, and so after the year 2200. Where it would be NULL, which `jobs retry` looks for, it is in the year 9000.
 -- Queries with Full in their name, and those of a claim, need migration 2.
 
--- name: HasFullJobs :one
-SELECT EXISTS (SELECT 1 FROM pg_catalog.pg_attribute WHERE attrelid = 'idempotency_jobs'::regclass AND attname = 'next_id');
+-- name: JobsTable :one
+SELECT (relnamespace::regnamespace::text || '.' || relname)::text AS name,
+       EXISTS (SELECT 1 FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND attname = 'next_id') AS extended
+FROM pg_catalog.pg_class c WHERE c.oid = 'idempotency_jobs'::regclass;
 
--- name: StageFullJob :exec
+-- name: StageJob :execrows
+-- The handler may have changed the search path, and no janitor of this store looks in another table.
+INSERT INTO idempotency_jobs (id, kind, payload, created_at, next_attempt_at)
+SELECT sqlc.arg(id)::text, sqlc.arg(kind)::text, sqlc.arg(payload)::bytea, statement_timestamp(), statement_timestamp()
+WHERE 'idempotency_jobs'::regclass = to_regclass(sqlc.arg(own_table)::text);
+
+-- name: StageFullJob :execrows
 INSERT INTO idempotency_jobs (id, kind, payload, scope, key, trace, sealed_with, after_id, created_at, next_attempt_at)
-VALUES (sqlc.arg(id), sqlc.arg(kind), sqlc.arg(payload), sqlc.arg(scope), sqlc.arg(key), sqlc.arg(trace),
+SELECT  sqlc.arg(id)::text, sqlc.arg(kind)::text, sqlc.arg(payload)::bytea, sqlc.arg(scope)::text, sqlc.arg(key)::text, sqlc.arg(trace)::text,
         sqlc.arg(sealed_with)::text, sqlc.arg(after_id)::text, statement_timestamp(),
         CASE WHEN sqlc.arg(after_id)::text <> '' THEN '9000-01-01Z'
              WHEN sqlc.arg(sealed_with)::text <> '' THEN statement_timestamp() + interval '1752000 hours'
-             ELSE statement_timestamp() END);
+             ELSE statement_timestamp() END
+WHERE 'idempotency_jobs'::regclass = to_regclass(sqlc.arg(own_table)::text);
 
 -- name: LinkFullJob :execrows
 UPDATE idempotency_jobs

@@ -136,10 +136,6 @@ WHERE scope = sqlc.arg(scope) AND key = sqlc.arg(key) AND version = sqlc.arg(rea
 UPDATE idempotency_keys SET lease_until = clock_timestamp() + sqlc.narg(lease)::interval
 WHERE scope = sqlc.arg(scope) AND key = sqlc.arg(key) AND version = sqlc.arg(read_version);
 
--- name: StageJob :exec
-INSERT INTO idempotency_jobs (id, kind, payload, created_at, next_attempt_at)
-VALUES (sqlc.arg(id), sqlc.arg(kind), sqlc.arg(payload), clock_timestamp(), clock_timestamp());
-
 -- name: Inspect :one
 SELECT version()::text AS product,
        current_setting('server_version_num')::integer AS release,

@@ -275,19 +275,26 @@ func (q *Queries) DueJobs(ctx context.Context, batch int) ([]DueJobsRow, error) 
 	return items, nil
 }
 
-const hasFullJobs = `-- name: HasFullJobs :one
+const jobsTable = `-- name: JobsTable :one
 
-SELECT EXISTS (SELECT 1 FROM pg_catalog.pg_attribute WHERE attrelid = 'idempotency_jobs'::regclass AND attname = 'next_id')
+SELECT (relnamespace::regnamespace::text || '.' || relname)::text AS name,
+       EXISTS (SELECT 1 FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND attname = 'next_id') AS extended
+FROM pg_catalog.pg_class c WHERE c.oid = 'idempotency_jobs'::regclass
 `
+
+type JobsTableRow struct {
+	Name     string
+	Extended bool
+}
 
 // A sealed or chained job is hidden from janitors that know only migration 1, by the time of its next attempt: that is
 // 73,000 days late, and so after the year 2200. Where it would be NULL, which `jobs retry` looks for, it is in the year 9000.
 // Queries with Full in their name, and those of a claim, need migration 2.
-func (q *Queries) HasFullJobs(ctx context.Context) (bool, error) {
-	row := q.db.QueryRow(ctx, hasFullJobs)
-	var exists bool
-	err := row.Scan(&exists)
-	return exists, err
+func (q *Queries) JobsTable(ctx context.Context) (JobsTableRow, error) {
+	row := q.db.QueryRow(ctx, jobsTable)
+	var i JobsTableRow
+	err := row.Scan(&i.Name, &i.Extended)
+	return i, err
 }
 
 const linkFullJob = `-- name: LinkFullJob :execrows
@@ -455,13 +462,14 @@ func (q *Queries) PurgeFullJobs(ctx context.Context, scope string) (int64, error
 	return result.RowsAffected(), nil
 }
 
-const stageFullJob = `-- name: StageFullJob :exec
+const stageFullJob = `-- name: StageFullJob :execrows
 INSERT INTO idempotency_jobs (id, kind, payload, scope, key, trace, sealed_with, after_id, created_at, next_attempt_at)
-VALUES ($1, $2, $3, $4, $5, $6,
+SELECT  $1::text, $2::text, $3::bytea, $4::text, $5::text, $6::text,
         $7::text, $8::text, statement_timestamp(),
         CASE WHEN $8::text <> '' THEN '9000-01-01Z'
              WHEN $7::text <> '' THEN statement_timestamp() + interval '1752000 hours'
-             ELSE statement_timestamp() END)
+             ELSE statement_timestamp() END
+WHERE 'idempotency_jobs'::regclass = to_regclass($9::text)
 `
 
 type StageFullJobParams struct {
@@ -473,10 +481,11 @@ type StageFullJobParams struct {
 	Trace      string
 	SealedWith string
 	AfterID    string
+	OwnTable   string
 }
 
-func (q *Queries) StageFullJob(ctx context.Context, arg StageFullJobParams) error {
-	_, err := q.db.Exec(ctx, stageFullJob,
+func (q *Queries) StageFullJob(ctx context.Context, arg StageFullJobParams) (int64, error) {
+	result, err := q.db.Exec(ctx, stageFullJob,
 		arg.ID,
 		arg.Kind,
 		arg.Payload,
@@ -485,8 +494,39 @@ func (q *Queries) StageFullJob(ctx context.Context, arg StageFullJobParams) erro
 		arg.Trace,
 		arg.SealedWith,
 		arg.AfterID,
+		arg.OwnTable,
 	)
-	return err
+	if err != nil {
+		return 0, err
+	}
+	return result.RowsAffected(), nil
+}
+
+const stageJob = `-- name: StageJob :execrows
+INSERT INTO idempotency_jobs (id, kind, payload, created_at, next_attempt_at)
+SELECT $1::text, $2::text, $3::bytea, statement_timestamp(), statement_timestamp()
+WHERE 'idempotency_jobs'::regclass = to_regclass($4::text)
+`
+
+type StageJobParams struct {
+	ID       string
+	Kind     string
+	Payload  []byte
+	OwnTable string
+}
+
+// The handler may have changed the search path, and no janitor of this store looks in another table.
+func (q *Queries) StageJob(ctx context.Context, arg StageJobParams) (int64, error) {
+	result, err := q.db.Exec(ctx, stageJob,
+		arg.ID,
+		arg.Kind,
+		arg.Payload,
+		arg.OwnTable,
+	)
+	if err != nil {
+		return 0, err
+	}
+	return result.RowsAffected(), nil
 }
 
 const updateJobs = `-- name: UpdateJobs :execrows

@@ -520,22 +520,6 @@ func (q *Queries) SchemaExists(ctx context.Context, name string) (bool, error) {
 	return exists, err
 }
 
-const stageJob = `-- name: StageJob :exec
-INSERT INTO idempotency_jobs (id, kind, payload, created_at, next_attempt_at)
-VALUES ($1, $2, $3, clock_timestamp(), clock_timestamp())
-`
-
-type StageJobParams struct {
-	ID      string
-	Kind    string
-	Payload []byte
-}
-
-func (q *Queries) StageJob(ctx context.Context, arg StageJobParams) error {
-	_, err := q.db.Exec(ctx, stageJob, arg.ID, arg.Kind, arg.Payload)
-	return err
-}
-
 const tablesAreLogged = `-- name: TablesAreLogged :one
 SELECT bool_and(relpersistence = 'p')::boolean FROM pg_catalog.pg_class
 WHERE oid IN ('idempotency_keys'::regclass, 'idempotency_jobs'::regclass)

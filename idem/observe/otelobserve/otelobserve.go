@@ -79,7 +79,7 @@ func (o *observer) observe(ctx context.Context, e observe.Event) {
 	}
 
 	now := time.Now()
-	_, span := o.tracer.Start(ctx, name, trace.WithTimestamp(now.Add(-e.Duration)), trace.WithAttributes(attrs...))
+	_, span := o.tracer.Start(ctx, name, trace.WithTimestamp(now.Add(-e.Duration)), trace.WithAttributes(attrs...), Link(e.JobTrace))
 	if isFailure(e.Kind) {
 		span.SetStatus(codes.Error, errorText(e))
 	}
@@ -89,7 +89,7 @@ func (o *observer) observe(ctx context.Context, e observe.Event) {
 // isFailure leaves out refusals that are the protocol at work, such as a duplicate's.
 func isFailure(kind observe.Kind) bool {
 	switch kind {
-	case observe.StoreError, observe.Failed, observe.Halted, observe.SweepFailed, observe.Stuck, observe.JobFailed, observe.JobDead:
+	case observe.StoreError, observe.Failed, observe.Halted, observe.SweepFailed, observe.Stuck, observe.JobFailed, observe.JobDead, observe.JobHung:
 		return true
 	default:
 		return false

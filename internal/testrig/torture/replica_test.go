@@ -178,10 +178,10 @@ func serveReplica[Tx any](c replicaConfig, store fullStore[Tx], s *service[Tx], 
 			return err
 		},
 		SweepInterval: 300 * time.Millisecond, PollInterval: 100 * time.Millisecond, Backoff: 100 * time.Millisecond,
-		DeliverTimeout: time.Second, StoreTimeout: handlerTimeout,
+		DeliverTimeout: time.Second, StoreTimeout: handlerTimeout, HandlerTimeout: 2 * handlerTimeout,
 	}
 	if c.Calm {
-		config.DeliverTimeout, config.StoreTimeout = patience/2, patience/2
+		config.DeliverTimeout, config.StoreTimeout, config.HandlerTimeout = patience/2, patience/2, patience
 	}
 	j, err := janitor.New(store, config)
 	if err != nil {
