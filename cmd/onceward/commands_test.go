@@ -181,7 +181,10 @@ func TestKeysAreListedInPagesShownReleasedAndDeleted(t *testing.T) {
 		r.expect(exitRefused, "in progress", "keys", "delete", "ada", "busy")
 		r.expect(exitOK, "deleted: 1", "keys", "delete", "--", "ada", "-all")
 		r.expect(exitRefused, `{"deleted":1,"in_flight":1}`, "keys", "purge", "ada", "-json", "-yes")
+		r.putJob(backend.Job{ID: "a", Kind: "mail", Scope: "bob"})
 		r.expect(exitOK, "deleted: 1", "keys", "purge", "-yes", "bob")
+		r.expect(exitOK, "bob", "jobs", "list")
+		r.expect(exitOK, "Jobs deleted: 1", "keys", "purge", "-yes", "-jobs", "bob")
 		if got := list(); !slices.Equal(got, []string{"busy", "stuck"}) {
 			r.Errorf("left %q", got)
 		}

@@ -26,8 +26,8 @@ func jobsList(s *session, flags *flag.FlagSet) action {
 		if err != nil {
 			return err
 		}
-		return reportPage(s, page, []string{"ID", "KIND", "STATE", "ATTEMPTS", "CREATED", "LAST ERROR"}, func(j operator.Job) []string {
-			return []string{word(j.ID), j.Kind, string(j.State), strconv.Itoa(j.Attempts), stamp(j.CreatedAt), j.LastError}
+		return reportPage(s, page, []string{"ID", "KIND", "STATE", "ATTEMPTS", "CREATED", "SCOPE", "KEY", "LAST ERROR"}, func(j operator.Job) []string {
+			return []string{word(j.ID), j.Kind, string(j.State), strconv.Itoa(j.Attempts), stamp(j.CreatedAt), word(j.Scope), word(j.Key), j.LastError}
 		})
 	}
 }

@@ -177,6 +177,7 @@ func keysDelete(s *session, flags *flag.FlagSet) action {
 
 func keysPurge(s *session, flags *flag.FlagSet) action {
 	yes := flags.Bool("yes", false, "confirm that the keys go, unfinished ones too")
+	jobs := flags.Bool("jobs", false, "delete the caller's undelivered jobs too, undos among them")
 	return func(ctx context.Context, args []string) error {
 		if len(args) != 1 {
 			return usageError("give a scope")
@@ -188,8 +189,17 @@ func keysPurge(s *session, flags *flag.FlagSet) action {
 			return err
 		}
 		d, err := s.op.PurgeScope(ctx, args[0])
-		if d != (operator.Deletion{}) {
-			_ = report(s, d, line("Keys deleted: %d. Left in flight: %d.", d.Deleted, d.InFlight)) // run reports a failed write.
+		result := struct {
+			operator.Deletion
+			Jobs int `json:"jobs,omitempty"`
+		}{Deletion: d}
+		summary := fmt.Sprintf("Keys deleted: %d. Left in flight: %d.", d.Deleted, d.InFlight)
+		if *jobs && err == nil { // A request in flight could still stage one.
+			result.Jobs, err = s.op.PurgeJobs(ctx, args[0])
+			summary += fmt.Sprintf(" Jobs deleted: %d.", result.Jobs)
+		}
+		if d != (operator.Deletion{}) || result.Jobs > 0 {
+			_ = report(s, result, line("%s", summary)) // run reports a failed write.
 		} else if err == nil {
 			err = fmt.Errorf("%w: no key has that scope; HeaderScope and CookieScope store a hash, which `keys list` shows", operator.ErrNotFound)
 		}

@@ -49,7 +49,8 @@ type Deletion struct {
 
 // PurgeScope deletes all of one caller's keys. It goes on past keys in flight,
 // and then returns [ErrInFlight]. The counts hold after an error too. It cannot
-// see a request that has written no row yet, so shut the caller out first.
+// see a request that has written no row yet, so shut the caller out first. It
+// leaves their jobs, for [Operator.PurgeJobs].
 func (o *Operator) PurgeScope(ctx context.Context, scope string) (Deletion, error) {
 	var d Deletion
 	if err := checkName("scope", scope); err != nil {

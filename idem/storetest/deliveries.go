@@ -63,6 +63,7 @@ func (e *env) runUnpolled(s *sharedStore, config janitor.Config) {
 func (e *env) stageUnder(s idem.Store[tx], config idem.Config) {
 	e.Helper()
 	config.Observer, config.Logger, config.StoreTimeout = e.observe, slog.New(slog.DiscardHandler), patience
+	config.Scope = idem.SingleCaller
 	g, err := idem.New(s, config)
 	e.must(err)
 	_, err = idem.Do(e.Context(), g, caller, "k", 0, func(ctx context.Context, _ int) (string, error) {

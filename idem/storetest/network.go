@@ -71,7 +71,9 @@ func look[T any](p *onePass, find func() ([]T, error)) ([]T, error) {
 }
 
 func (p *onePass) ClaimKeys(ctx context.Context, limit int, postpone time.Duration) ([]backend.DueKey, error) {
-	return look(p, func() ([]backend.DueKey, error) { return p.store.ClaimKeys(ctx, limit, postpone) })
+	keys, err := look(p, func() ([]backend.DueKey, error) { return p.store.ClaimKeys(ctx, limit, postpone) })
+	p.looked = p.looked && len(keys) < limit // A claim is only for the free places.
+	return keys, err
 }
 
 func (p *onePass) DueKeys(ctx context.Context, limit int) ([]backend.ID, error) {

@@ -43,6 +43,7 @@ var (
 		{"size", servers, size},
 		{"janitor", servers, sweeps},
 		{"scale", servers, scale},
+		{"jobs", servers, jobs},
 	}
 )
 

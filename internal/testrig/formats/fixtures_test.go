@@ -157,10 +157,14 @@ func tidyUp(t *testing.T, r reader) {
 	equal(t, "the completer's work on a stuck key", r.did("stuck"), "")
 	r.wantReplays(t)
 
+	due := 1
+	if r.notes["job chained"] != "" { // From version 2 on.
+		due = 3
+	}
 	r.runJanitor(t, janitor.Config{Deliver: func(_ context.Context, job janitor.Job) error {
-		equal(t, "the job", fmt.Sprint(job.ID, " ", job.Kind, " ", string(job.Payload)), r.notes["job pending"]+" pending pending \x00\xff")
+		equal(t, "the job", fmt.Sprint(job.ID, " ", job.Kind, " ", string(job.Payload)), r.notes["job "+job.Kind]+" "+job.Kind+" "+job.Kind+" \x00\xff")
 		return nil
-	}}, observe.JobDelivered, 1)
+	}}, observe.JobDelivered, due)
 	equal(t, "the job that is left", r.text(t, "SELECT id FROM idempotency_jobs WHERE next_attempt_at IS NULL"), r.notes["job dead"])
 	equal(t, "jobs left", r.text(t, "SELECT count(*) FROM idempotency_jobs"), "1")
 }

@@ -2,6 +2,7 @@ package formats_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"regexp"
 	"slices"
@@ -11,7 +12,9 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/idem"
+	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/observe"
+	"github.com/onceward/onceward/internal/outbox"
 	"github.com/onceward/onceward/internal/setting"
 	"github.com/onceward/onceward/janitor"
 )
@@ -55,6 +58,16 @@ func writeFixture(t *testing.T, e engine) string {
 	stage("dead")
 	a.runJanitor(t, janitor.Config{MaxAttempts: 1, Deliver: func(context.Context, janitor.Job) error { return errNoAnswer }}, observe.JobDead, 1)
 	stage("pending")
+	hold, err := a.store.Lock(t.Context(), backend.Claim{})
+	check(t, err)
+	var after string
+	for _, kind := range []string{"sealed", "chained"} {
+		job, err := outbox.NewJob(a.store, outbox.Origin{ID: backend.ID{Scope: fixtureScope, Key: "undone"}, Keyring: a.ring}, kind, []byte(kind+" \x00\xff"), after)
+		check(t, errors.Join(err, hold.Stage(t.Context(), job)))
+		notes.Store("job "+kind, job.ID)
+		after = job.ID
+	}
+	check(t, hold.Commit(t.Context(), nil))
 
 	var running sync.WaitGroup
 	defer running.Wait()

@@ -23,6 +23,8 @@ var scenarios = []struct {
 	{"a key in flight keeps a duplicate out", either, exclude},
 	{"the completer finishes an abandoned request", either, completeAbandoned},
 	{"a job is delivered under one id", either, deliver},
+	{"the release never sees an encrypted job", []string{current}, hideSealedJob},
+	{"the release never sees a chain of jobs", []string{current}, hideChain},
 	{"a stuck key waits for its client", either, stick},
 	{"a halted key waits for an operator", either, halt},
 	{"the sweep takes only expired keys", either, sweep},

@@ -4,6 +4,8 @@ package main
 
 import (
 	"context"
+	"errors"
+	"net/http"
 
 	"github.com/onceward/onceward/idem"
 )
@@ -13,3 +15,7 @@ var windowed idem.Config
 func isRejected(error) bool { return false }
 
 func addUndo(context.Context) {}
+
+func (*service[Tx]) stageChain(http.ResponseWriter, *http.Request) error {
+	return errors.ErrUnsupported
+}

@@ -66,6 +66,8 @@ func (s *service[Tx]) route() (err error) {
 	s.Handle("POST /janitor", command(s.runJanitor))
 	s.Handle("POST /sweep", command(s.sweep))
 	s.Handle("POST /release", command(s.release))
+	s.Handle("POST /retry", command(s.retryJobs))
+	s.Handle("POST /chain", command(s.stageChain))
 	return nil
 }
 
@@ -237,5 +239,15 @@ func (s *service[Tx]) release(_ http.ResponseWriter, r *http.Request) error {
 	if err == nil {
 		_, err = o.ReleaseKey(r.Context(), scope, r.Header.Get("Idempotency-Key"))
 	}
+	return err
+}
+
+func (s *service[Tx]) retryJobs(w http.ResponseWriter, r *http.Request) error {
+	o, err := operator.New(s.store, operator.Config{})
+	if err != nil {
+		return err
+	}
+	retried, err := o.RetryDeadJobs(r.Context())
+	fmt.Fprint(w, retried)
 	return err
 }
