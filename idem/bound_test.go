@@ -88,23 +88,23 @@ func TestAfterCommitNeverRunsForWritesThatWereUndone(t *testing.T) {
 
 func TestAfterCommitRunsAtOnceWhereWritesCommitByThemselves(t *testing.T) {
 	g, _ := newGuard(t, idem.Config{})
-	atOnce := func(where string, ctx context.Context) { //nolint:revive // The label reads better first.
+	atOnce := func(ctx context.Context, where string) {
 		ran := false
 		if idem.AfterCommit(ctx, func(context.Context) { ran = true }); !ran {
 			t.Errorf("it waited %s", where)
 		}
 	}
-	atOnce("with no guard", t.Context())
+	atOnce(t.Context(), "with no guard")
 	var late context.Context
 	must(idem.Do(t.Context(), g, "s", "k", 0, func(ctx context.Context, _ int) (int, error) {
 		late = ctx
-		atOnce("under Outside", idem.Outside(ctx))
+		atOnce(idem.Outside(ctx), "under Outside")
 		return idem.Call(ctx, "c", func(ctx context.Context, _ string) (int, error) {
-			atOnce("in a Call", ctx)
+			atOnce(ctx, "in a Call")
 			return 0, nil
 		})
 	}))
-	atOnce("after the request", late)
+	atOnce(late, "after the request")
 }
 
 func TestCurrentGivesTheClientsOwnKey(t *testing.T) {

@@ -143,12 +143,13 @@ func Settle(f Facts) Outcome {
 	if f.CallFailed {
 		open = unknown
 	}
+	kept := f.AtMostOnce && f.Function && f.Answer == Success // The effect has happened, and must not be repeated.
 	switch {
 	case f.Ending == Unstarted:
 		return Outcome{Key: Free}
 	case f.Ending == CallExpired:
 		return Outcome{Key: Halt}
-	case f.Ending == Failed, f.Ending == Cancelled && !(f.AtMostOnce && f.Function && f.Answer == Success):
+	case f.Ending == Failed, f.Ending == Cancelled && !kept:
 		return Outcome{Key: unknown}
 	case !f.Aborted && (f.CallFailed && f.Answer <= Redirect || f.StepFailed && f.Answer == Success):
 		// The success is false. But after a failed Step, a redirect may be the way back to a form.
