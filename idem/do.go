@@ -34,15 +34,25 @@ var errFunction = errors.New("idem: the function returned an error")
 func Do[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key string, in In,
 	fn func(ctx context.Context, in In) (Out, error),
 ) (out Out, err error) {
+	out, _, err = DoOrReplay(ctx, g, scope, key, in, fn)
+	return out, err
+}
+
+// DoOrReplay is [Do], and also reports whether the answer is that of another call: its
+// value, [ErrRejected] or [ErrNotStored]. That can be so even though fn ran, if it lost
+// the key to the other call and was rolled back.
+func DoOrReplay[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key string, in In,
+	fn func(ctx context.Context, in In) (Out, error),
+) (out Out, replayed bool, err error) {
 	if err := keyheader.Check(scope); err != nil {
-		return out, fmt.Errorf("%w: the scope %w", ErrInvalidScope, err)
+		return out, false, fmt.Errorf("%w: the scope %w", ErrInvalidScope, err)
 	}
 	if err := keyheader.Check(key); err != nil {
-		return out, fmt.Errorf("%w: the key %w", ErrInvalidKey, err)
+		return out, false, fmt.Errorf("%w: the key %w", ErrInvalidKey, err)
 	}
 	input, err := json.Marshal(in)
 	if err != nil {
-		return out, fmt.Errorf("%w: the input must suit encoding/json: %w", ErrMisuse, err)
+		return out, false, fmt.Errorf("%w: the input must suit encoding/json: %w", ErrMisuse, err)
 	}
 	c, began, sum := &g.core, time.Now(), sha256.Sum256(input)
 	t := &lifecycle.Task{ID: backend.ID{Scope: scope, Key: key}, Fingerprint: sum[:], FingerprintVersion: record.FingerprintOfInput, Function: true}
@@ -77,13 +87,13 @@ func Do[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key string, i
 			event.Kind, fnErr = observe.Replayed, err
 		}
 		c.engine.Events.Emit(ctx, event)
-		return *new(Out), fnErr
+		return *new(Out), row != nil, fnErr
 	}
 	c.report(ctx, t, began, 0, row != nil, err)
 	if err != nil {
-		return *new(Out), err
+		return *new(Out), row != nil && errors.Is(err, ErrNotStored), err
 	}
-	return out, nil
+	return out, row != nil, nil
 }
 
 func replayValue[T any](ctx context.Context, c *core, row *backend.Row) (value T, err error) {
