@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/callkey"
 	"github.com/onceward/onceward/internal/keyheader"
 	"github.com/onceward/onceward/internal/record"
 )
@@ -121,7 +122,7 @@ func Call[T any](ctx context.Context, a *Attempt, name string, fn func(ctx conte
 		}
 		key := record.CallKey(a.tx.row.Nonce, name)
 		a.tx.process.atCall(&a.tx, "before", name)
-		unlocked(a, func() { value, err = fn(ctx, key) })
+		unlocked(a, func() { value, err = fn(callkey.With(ctx, key), key) })
 		if a.tx.process.atCall(&a.tx, "after", name); err != nil {
 			return value, err
 		}

@@ -1,0 +1,224 @@
+package idemhttp
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net/http"
+	"net/http/httptrace"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+)
+
+// RoundTrip sends a request. One to a listed host, with a method other than GET, HEAD, OPTIONS and
+// TRACE, gets a key unless it has one: that of the idem.Call in its context, or else a new one.
+//
+// It is resent after a lost answer, a 502, 503 or 504, and a 409 or 429 that asks for a retry,
+// if it has no body or has GetBody. When that is no longer possible, the error is an [*Error].
+func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
+	switch r.Method {
+	case "", http.MethodGet, http.MethodHead, http.MethodOptions, http.MethodTrace:
+		return t.config.Base.RoundTrip(r)
+	}
+	if r.URL == nil || r.Header == nil || !t.honours(r.URL) {
+		return t.config.Base.RoundTrip(r)
+	}
+	r = r.Clone(r.Context())
+	key, fresh, err := giveKey(r)
+	if err != nil {
+		if r.Body != nil {
+			r.Body.Close()
+		}
+		return nil, err
+	}
+
+	failure, body := &Error{Key: key, Unknown: !fresh}, r.Body
+	backoff, sentBefore := min(t.config.Backoff, t.config.MaxBackoff), false
+	for {
+		a := t.send(r, body)
+		failure.Attempts++
+		failure.Unknown, failure.StatusCode, failure.Err = failure.Unknown || a.sent, a.status, a.err
+		switch {
+		case a.err != nil:
+		case sentBefore && a.turnedAway():
+			a.response.Body.Close()
+			failure.Err = fmt.Errorf("the server answered %d, which says nothing of the earlier attempts", a.status)
+			return nil, failure
+		default:
+			if a.streaming {
+				a.response.Body = &restOfBody{a.response.Body, *failure}
+			}
+			return a.response, nil
+		}
+		sentBefore = sentBefore || a.sent
+
+		wait := a.retryAfter + backoff/2 + rand.N(backoff/2) //nolint:gosec // Jitter.
+		if err = t.obstacle(r, a, failure.Attempts); err == nil {
+			err = sleep(r.Context(), wait)
+		}
+		if err == nil && hasBody(r) {
+			body, err = r.GetBody()
+		}
+		if err != nil {
+			if !errors.Is(a.err, err) {
+				failure.Err = fmt.Errorf("%w; not resent: %w", a.err, err)
+			}
+			return nil, failure
+		}
+		backoff = min(2*backoff, t.config.MaxBackoff)
+	}
+}
+
+// obstacle returns why a failed attempt is the last, or nil.
+func (t *Transport) obstacle(r *http.Request, a attempt, attempts int) error {
+	switch _, untrusted := errors.AsType[*tls.CertificateVerificationError](a.err); {
+	case r.Context().Err() != nil:
+		return r.Context().Err()
+	case untrusted:
+		return a.err
+	case hasBody(r) && r.GetBody == nil:
+		return errors.New("its body cannot be read again; set Request.GetBody")
+	case attempts >= t.config.MaxAttempts:
+		return errors.New("that is Config.MaxAttempts")
+	case a.retryAfter > t.config.MaxRetryAfter:
+		return fmt.Errorf("the server asks for a wait of %v, over Config.MaxRetryAfter", a.retryAfter)
+	default:
+		return nil
+	}
+}
+
+// sleep fails at once if the context would end first.
+func sleep(ctx context.Context, d time.Duration) error {
+	if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) <= d {
+		return context.DeadlineExceeded
+	}
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// attempt is what came of sending a request once. It has either a response or an error.
+type attempt struct {
+	response *http.Response
+	err      error
+	status   int
+	// sent says that the server may have got the request.
+	sent bool
+	// streaming says that the response's body has yet to arrive in full.
+	streaming  bool
+	retryAfter time.Duration
+}
+
+// maxBuffered is how much of a response is awaited, so that losing a part of it is a lost answer too.
+const maxBuffered = 1 << 20
+
+func (t *Transport) send(r *http.Request, body io.ReadCloser) attempt {
+	// An error from dialling proves nothing: net/http may have sent the request on another connection first.
+	var asked, connected atomic.Bool
+	r = r.Clone(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{
+		GetConn: func(string) { asked.Store(true) },
+		GotConn: func(httptrace.GotConnInfo) { connected.Store(true) },
+	}))
+	r.Body = body
+	res, err := t.config.Base.RoundTrip(r)
+	if err != nil {
+		return attempt{err: err, sent: connected.Load() || !asked.Load()}
+	}
+	res.Request = r
+	a := attempt{status: res.StatusCode, sent: true, retryAfter: retryAfter(res.Header)}
+	if res.Body == nil || res.StatusCode == http.StatusSwitchingProtocols {
+		a.response = res
+		return a
+	}
+
+	var start []byte
+	if a.streaming = strings.HasPrefix(res.Header.Get("Content-Type"), "text/event-stream"); !a.streaming {
+		start, a.err = io.ReadAll(io.LimitReader(res.Body, maxBuffered))
+		a.streaming = len(start) == maxBuffered
+	}
+	if a.err == nil && asksForRetry(res, start) {
+		a.err = fmt.Errorf("the server answered %d", res.StatusCode)
+	}
+	if a.err != nil {
+		res.Body.Close()
+		return a
+	}
+	if a.response = res; a.streaming {
+		res.Body = struct {
+			io.Reader
+			io.Closer
+		}{io.MultiReader(bytes.NewReader(start), res.Body), res.Body}
+	} else {
+		res.Body.Close()
+		res.Body = io.NopCloser(bytes.NewReader(start))
+	}
+	return a
+}
+
+func replayed(res *http.Response) bool { return res.Header.Get("Idempotent-Replayed") == "true" }
+
+// asksForRetry tells a refusal for now from an answer, such as the application's own 409.
+func asksForRetry(res *http.Response, body []byte) bool {
+	switch res.StatusCode {
+	case http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
+		return !replayed(res)
+	case http.StatusConflict, http.StatusTooManyRequests:
+		var problem struct{ Code string }
+		inFlight := json.Unmarshal(body, &problem) == nil && problem.Code == "request_in_flight"
+		return !replayed(res) && (inFlight || res.Header.Get("Retry-After") != "")
+	default:
+		return false
+	}
+}
+
+// turnedAway reports a refusal that usually comes before the server has looked at the key.
+func (a attempt) turnedAway() bool {
+	switch a.status {
+	case http.StatusUnauthorized, http.StatusForbidden, http.StatusRequestTimeout, http.StatusTooManyRequests:
+		return !replayed(a.response)
+	default:
+		return false
+	}
+}
+
+func retryAfter(h http.Header) time.Duration {
+	value := h.Get("Retry-After")
+	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil || errors.Is(err, strconv.ErrRange) {
+		return time.Duration(seconds) * time.Second //nolint:gosec // It has 32 bits.
+	}
+	at, err := http.ParseTime(value)
+	if err != nil {
+		return 0
+	}
+	now, err := http.ParseTime(h.Get("Date")) // The server's clock may differ from ours.
+	if err != nil {
+		now = time.Now()
+	}
+	return max(at.Sub(now), 0)
+}
+
+// restOfBody gives the key to a caller who loses the end of a long response.
+type restOfBody struct {
+	io.ReadCloser
+	failure Error
+}
+
+func (b *restOfBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	if err != nil && !errors.Is(err, io.EOF) {
+		failure := b.failure
+		failure.Err = err
+		return n, &failure
+	}
+	return n, err
+}
