@@ -221,7 +221,7 @@ var sealedJobCases = ifQueue(cases{
 	"an encrypted job opens only under its own id, kind and caller": func(e *env) {
 		jobs := make(chan janitor.Job, 9)
 		e.stageUnder(e.store, idem.Config{Keyring: e.jobRing()})
-		sealed, _ := e.claim(backend.JobClaim{Places: 1})
+		sealed := e.claimOnly(idsOf(e.listJobs(false)))
 		e.runJanitor(e.store, janitor.Config{MaxAttempts: 1, Keyring: e.jobRing(), Deliver: collect(jobs)})
 		for i, alter := range []func(*backend.Job){
 			func(j *backend.Job) { j.ID = "other" }, func(j *backend.Job) { j.Kind = "other" },

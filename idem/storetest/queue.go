@@ -30,6 +30,16 @@ func (e *env) claim(claim backend.JobClaim) (jobs []backend.Job, ids string) {
 	return jobs, idsOf(jobs)
 }
 
+// claimOnly ends the case unless the one job that is due has the id.
+func (e *env) claimOnly(id string) []backend.Job {
+	e.Helper()
+	jobs, got := e.claim(backend.JobClaim{Places: 9})
+	if got != id {
+		e.Fatalf("the claim got %q, want %q", got, id)
+	}
+	return jobs
+}
+
 func idsOf(jobs []backend.Job) (ids string) {
 	for _, job := range jobs {
 		ids += job.ID
@@ -64,7 +74,7 @@ var queueCases = ifQueue(cases{
 		for _, sealedWith := range []string{"", "k"} {
 			want := backend.Job{ID: "a", Kind: odd, Payload: fullRow("").Steps, Scope: odd, Key: odd + "k", Trace: "t", SealedWith: sealedWith}
 			e.commitJobs(want)
-			jobs, _ := e.claim(backend.JobClaim{Places: 5})
+			jobs := e.claimOnly("a")
 			got := jobs[0]
 			equal(e, "the lease", got.NextAttempt.Round(10*time.Minute), time.Hour)
 			want.Attempts, want.NextAttempt, want.CreatedAt = 1, got.NextAttempt, got.CreatedAt
@@ -108,12 +118,10 @@ var queueCases = ifQueue(cases{
 		e.commitJobs(backend.Job{ID: "c", Kind: "k"}, backend.Job{ID: "b", Kind: "k", After: "c"}, backend.Job{ID: "a", Kind: "k", After: "b"})
 		for _, id := range []string{"c", "b", "a"} {
 			e.wantHidden()
-			jobs, got := e.claim(backend.JobClaim{Places: 9})
-			equal(e, "the claim", got, id)
+			jobs := e.claimOnly(id)
 			e.must(e.store.SettleJobs(ctx, nil, rest(jobs[0], 0)))
 			e.wantHidden()
-			_, got = e.claim(backend.JobClaim{Places: 9})
-			equal(e, "the claim after a death", got, "")
+			e.claimOnly("")
 			equal(e, "the dead", idsOf(e.listJobs(true)), id)
 			counts, err := e.store.Count(ctx)
 			e.must(err)
@@ -152,8 +160,7 @@ var queueCases = ifQueue(cases{
 		hold, err := e.store.Lock(e.Context(), backend.Claim{})
 		e.must(err)
 		e.check(hold.Stage(e.Context(), backend.Job{ID: "b", Kind: "k"}))
-		jobs, got := e.claim(backend.JobClaim{Places: 9})
-		equal(e, "the claim", got, "ac")
+		jobs := e.claimOnly("ac")
 		e.check(e.store.SettleJobs(e.Context(), jobs[:1], rest(jobs[1], time.Hour)))
 		e.check(hold.Commit(e.Context(), nil))
 	},
