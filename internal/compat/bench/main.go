@@ -35,6 +35,7 @@ var (
 	servers  = []string{"postgres", "mariadb"}
 	sections = []section{
 		{"loopback", servers, loopback},
+		{"bound", []string{"postgres"}, boundHandles},
 		{"http", servers, overHTTP},
 		{"delay", servers, delay},
 		{"flow", []string{"postgres"}, flow},
