@@ -24,6 +24,10 @@ require (
 	go.uber.org/goleak v1.3.0
 	// What modernc.org/libc requires.
 	golang.org/x/sync v0.24.0
+	// What goose requires, for these three. Only idem/idemgrpc imports them.
+	google.golang.org/genproto/googleapis/rpc v0.0.0-20240318140521-94a12d6c2237
+	google.golang.org/grpc v1.62.1
+	google.golang.org/protobuf v1.33.0
 	// For the command and the tests. From here on, every wait for a lock ends with its context.
 	modernc.org/sqlite v1.61.1
 )
@@ -35,6 +39,7 @@ require (
 	github.com/go-logr/logr v1.4.1 // indirect
 	github.com/go-logr/stdr v1.2.2 // indirect
 	github.com/goccy/go-json v0.10.5 // indirect
+	github.com/golang/protobuf v1.5.4 // indirect
 	github.com/google/uuid v1.6.0 // indirect
 	github.com/jackc/pgpassfile v1.0.0 // indirect
 	github.com/jackc/pgservicefile v0.0.0-20240606120523-5a60cdf6a761 // indirect

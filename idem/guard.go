@@ -7,6 +7,7 @@ import (
 	"reflect"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/frontend"
 	"github.com/onceward/onceward/internal/lifecycle"
 	"github.com/onceward/onceward/internal/local"
 	"github.com/onceward/onceward/internal/report"
@@ -23,6 +24,7 @@ type Store[Tx any] interface {
 // Guard runs each keyed request once. It is safe for concurrent use, and cheap:
 // give a route with other settings another guard on the same store.
 type Guard[Tx any] struct {
+	hook
 	core  core
 	store Store[Tx]
 }
@@ -44,13 +46,15 @@ func New[Tx any](store Store[Tx], config Config) (*Guard[Tx], error) {
 	}
 	c, shared := config, local.Of(store)
 	shared.Jobs.AddRing(c.Keyring)
-	return &Guard[Tx]{store: store, core: core{config, &lifecycle.Engine{
+	g := &Guard[Tx]{store: store, core: core{config, &lifecycle.Engine{
 		Keys: store, Local: shared, Events: report.Sink{Observer: c.Observer, Logger: c.Logger},
 		TTL: c.TTL, Wait: c.Wait, Lease: c.Lease, Timeout: c.Timeout, StoreTimeout: c.StoreTimeout, CallWindow: c.CallWindow,
 		MaxWaiters: c.MaxWaiters, MaxStoredBytes: c.MaxStoredBytes, MaxResponseBytes: c.MaxResponseBytes,
 		Detached: c.Detached, AtMostOnce: c.AtMostOnce, CustomKey: c.Key != nil,
 		FinalStatus: c.FinalStatus, Blobs: c.Blobs, Keyring: c.Keyring, Trace: c.Trace,
-	}}}, nil
+	}}}
+	g.hook = frontend.NewHook(g.core.forFrontEnd)
+	return g, nil
 }
 
 // Tx returns the request's transaction, the same one on every call. Its writes

@@ -45,6 +45,8 @@ func Admit(row *backend.Row, r Request) Verdict {
 		return Run
 	case r.Claimed == 0 && (row.FingerprintVersion != r.FingerprintVersion || !bytes.Equal(row.Fingerprint, r.Fingerprint)):
 		return Mismatch
+	case (row.FingerprintVersion == record.FingerprintOfGRPC) != (r.FingerprintVersion == record.FingerprintOfGRPC):
+		return Mismatch // The completer reached another front end, whose answer the client could not read.
 	case row.State == backend.Finished && row.Encoding != record.Rerun:
 		return Replay
 	case Leased(row):

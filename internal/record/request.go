@@ -21,6 +21,10 @@ func EncodeRequest(r *http.Request, target string, keep func(name string) bool, 
 
 // DecodeRequest rebuilds a request as a server would have received it.
 func DecodeRequest(ctx context.Context, saved []byte) (*http.Request, error) {
+	saved, isGRPC := bytes.CutPrefix(saved, []byte(GRPCPrefix))
+	if isGRPC {
+		ctx = context.WithValue(ctx, grpcKey{}, true)
+	}
 	end := bytes.Index(saved, []byte("\r\n\r\n"))
 	if end < 0 {
 		return nil, errors.New("malformed saved request")

@@ -74,6 +74,21 @@ func TestProgramsCompileInOnlyTheEngineTheyUse(t *testing.T) {
 	}
 }
 
+func TestOnlyTheInterceptorCompilesInGRPC(t *testing.T) {
+	packages := slices.DeleteFunc(strings.Fields(checkout.run(t, "go", "list", "./...")), func(pkg string) bool { return pkg == module+"/idem/idemgrpc" })
+	deps := checkout.run(t, "go", append([]string{"list", "-deps"}, packages...)...)
+	expectPaths(t, deps, module+"/idem/glue", []string{"grpc", "protobuf", "genproto"})
+}
+
+func TestTheClientNeedsOnlyTheStandardLibrary(t *testing.T) {
+	deps := checkout.run(t, "go", "list", "-deps", "-f", "{{if not .Standard}}{{.ImportPath}}{{end}}", "./idem/idemhttp")
+	for pkg := range strings.FieldsSeq(deps) {
+		if !slices.Contains([]string{"idem/idemhttp", "internal/callkey", "internal/keyheader", "internal/setting"}, strings.TrimPrefix(pkg, module+"/")) {
+			t.Errorf("users of idemhttp would get %s", pkg)
+		}
+	}
+}
+
 func TestOnlyPackagesForTestsLinkInTesting(t *testing.T) {
 	const format = `{{range .Deps}}{{if eq . "testing"}}{{$.ImportPath}}{{end}}{{end}}`
 	linking := slices.DeleteFunc(strings.Fields(checkout.run(t, "go", "list", "-f", format, "./...")), func(pkg string) bool {
@@ -86,18 +101,21 @@ func TestOnlyPackagesForTestsLinkInTesting(t *testing.T) {
 
 // floors are all that go.mod may require directly. Its comments give the reason for each.
 var floors = map[string]string{
-	"go":                              "1.26.0",
-	"github.com/go-sql-driver/mysql":  "v1.10.2",
-	"github.com/jackc/pgx/v5":         "v5.13.0",
-	"github.com/minio/minio-go/v7":    "v7.0.93",
-	"github.com/minio/sio":            "v0.4.1",
-	"github.com/pressly/goose/v3":     "v3.24.1",
-	"go.opentelemetry.io/otel":        "v1.26.0",
-	"go.opentelemetry.io/otel/metric": "v1.26.0",
-	"go.opentelemetry.io/otel/trace":  "v1.26.0",
-	"go.uber.org/goleak":              "v1.3.0",
-	"golang.org/x/sync":               "v0.24.0",
-	"modernc.org/sqlite":              "v1.61.1",
+	"go":                                        "1.26.0",
+	"github.com/go-sql-driver/mysql":            "v1.10.2",
+	"github.com/jackc/pgx/v5":                   "v5.13.0",
+	"github.com/minio/minio-go/v7":              "v7.0.93",
+	"github.com/minio/sio":                      "v0.4.1",
+	"github.com/pressly/goose/v3":               "v3.24.1",
+	"go.opentelemetry.io/otel":                  "v1.26.0",
+	"go.opentelemetry.io/otel/metric":           "v1.26.0",
+	"go.opentelemetry.io/otel/trace":            "v1.26.0",
+	"go.uber.org/goleak":                        "v1.3.0",
+	"golang.org/x/sync":                         "v0.24.0",
+	"google.golang.org/genproto/googleapis/rpc": "v0.0.0-20240318140521-94a12d6c2237",
+	"google.golang.org/grpc":                    "v1.62.1",
+	"google.golang.org/protobuf":                "v1.33.0",
+	"modernc.org/sqlite":                        "v1.61.1",
 }
 
 func TestGoGetRaisesNoVersionFurtherThanTheCodeNeeds(t *testing.T) {
