@@ -2,12 +2,14 @@ package idem
 
 import (
 	"bufio"
+	"cmp"
 	"fmt"
 	"maps"
 	"net"
 	"net/http"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/onceward/onceward/internal/lifecycle"
@@ -22,7 +24,9 @@ type recorder struct {
 	w       http.ResponseWriter
 	attempt *lifecycle.Attempt
 	keyed   bool
-	held    bool
+	// mu guards held and status, as a statement in any goroutine may call holdBack.
+	mu   sync.Mutex
+	held bool
 	// outer is the header as outer middleware left it; header, as the handler sent it.
 	outer, header http.Header
 	status        int
@@ -48,6 +52,8 @@ func (o *recorder) forHandler() http.ResponseWriter {
 }
 
 func (o *recorder) holdBack() error {
+	o.mu.Lock()
+	defer o.mu.Unlock()
 	if !o.held && o.status != 0 {
 		return lifecycle.Misuse("the response has begun, so it could not wait for a commit; call guard.Tx before writing")
 	}
@@ -55,14 +61,31 @@ func (o *recorder) holdBack() error {
 	return nil
 }
 
-// stream lets a keyless response go on to its client, if only reads were holding it back. It reports whether it is passed through.
-func (o *recorder) stream() bool {
-	if o.held && !o.keyed && o.fault == nil && (lifecycle.Bound{Attempt: o.attempt}).Stream() {
-		if o.held = false; o.status != 0 {
-			o.send()
-		}
+// passes reports whether the response goes straight to the client. If so, a status other than zero begins it, and ends holdBack's chance.
+func (o *recorder) passes(status int) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if !o.held && o.status == 0 {
+		o.status = status
 	}
 	return !o.held
+}
+
+// stream lets a keyless response go on to its client, if only reads were holding it back. It reports what passes does.
+func (o *recorder) stream(status int) bool {
+	if o.keyed || o.fault != nil || o.passes(status) {
+		return o.passes(status)
+	}
+	begun := o.status != 0
+	released := lifecycle.Bound{Attempt: o.attempt}.Stream(func() {
+		o.mu.Lock()
+		defer o.mu.Unlock()
+		o.held, o.status = false, cmp.Or(o.status, status)
+	})
+	if released && begun {
+		o.send()
+	}
+	return released
 }
 
 func (o *recorder) Header() http.Header { return o.w.Header() }
@@ -70,15 +93,13 @@ func (o *recorder) Header() http.Header { return o.w.Header() }
 func (o *recorder) WriteHeader(status int) {
 	informational := status < http.StatusOK && status != http.StatusSwitchingProtocols
 	switch {
-	case !o.held:
-		if o.w.WriteHeader(status); o.status == 0 && !informational {
-			o.status = status
-		}
+	case informational && o.passes(0), !informational && o.passes(status):
+		o.w.WriteHeader(status)
 	case status < 100 || status > 999 || status == http.StatusSwitchingProtocols:
 		o.fault = lifecycle.Misuse("a guarded response cannot have the status " + strconv.Itoa(status))
 	case informational:
 	case o.status == 0:
-		o.status, o.header = status, o.w.Header().Clone()
+		o.status, o.header = status, o.w.Header().Clone() // holdBack reads no status once the response is held.
 	case o.status < http.StatusBadRequest && status >= http.StatusBadRequest:
 		// Recovery middleware inside the guard does this after a panic.
 		o.fault = lifecycle.Misuse(fmt.Sprintf("the handler answered %d and then %d; choose the status last", o.status, status))
@@ -86,10 +107,7 @@ func (o *recorder) WriteHeader(status int) {
 }
 
 func (o *recorder) Write(p []byte) (int, error) {
-	if !o.held {
-		if o.status == 0 {
-			o.status = http.StatusOK
-		}
+	if o.passes(http.StatusOK) {
 		return o.w.Write(p)
 	}
 	o.WriteHeader(http.StatusOK)
@@ -115,12 +133,9 @@ func (o *recorder) hasBody() bool {
 func (o *recorder) Flush() { _ = o.FlushError() }
 
 func (o *recorder) FlushError() error {
-	if !o.stream() {
+	if !o.stream(http.StatusOK) {
 		o.WriteHeader(http.StatusOK)
 		return nil
-	}
-	if o.status == 0 {
-		o.status = http.StatusOK
 	}
 	return http.NewResponseController(o.w).Flush()
 }
@@ -135,19 +150,21 @@ type passthrough struct{ *recorder }
 func (p passthrough) Unwrap() http.ResponseWriter { return p.w }
 
 func (p passthrough) Hijack() (net.Conn, *bufio.ReadWriter, error) {
-	if !p.stream() {
+	if !p.stream(http.StatusSwitchingProtocols) {
 		return nil, nil, http.ErrNotSupported
 	}
 	conn, rw, err := http.NewResponseController(p.w).Hijack()
-	if err == nil {
-		p.status = http.StatusSwitchingProtocols
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if err != nil && p.status == http.StatusSwitchingProtocols {
+		p.status = 0
 	}
 	return conn, rw, err
 }
 
 // result returns the response of a handler that has returned.
 func (o *recorder) result() lifecycle.Result {
-	if !o.held {
+	if o.passes(http.StatusOK) {
 		return lifecycle.Result{Status: o.status}
 	}
 	o.WriteHeader(http.StatusOK)

@@ -65,7 +65,7 @@ func postpone(a *Attempt, fn func(context.Context)) bool {
 		return a.after.undone
 	case a.steps.inTx:
 		c.awaits = stepCommit
-	case a.wrote:
+	case a.wrote, a.savepoints > 0: // An open transaction reports its writes only when it commits.
 		c.awaits = writesCommit
 	case a.steps.running != "", a.Task.Keyless():
 		return false

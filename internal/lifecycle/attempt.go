@@ -31,6 +31,7 @@ type Attempt struct {
 	wishes            Wishes
 	after             callbacks
 	recalled          chan struct{} // Set while a transaction is taken back from bound handles.
+	ended             chan struct{} // Set while a late statement waits for the attempt to settle.
 	savepoints        int           // The application's open transactions on bound handles.
 	wrote, wroteBound bool
 	closed            bool
@@ -68,7 +69,7 @@ func newAttempt(ctx context.Context, e *Engine, t *Task, s seen) *Attempt {
 		a.tx.row = *s.placeholder
 		a.tx.row.Version, a.tx.row.LastError = 0, ""
 	}
-	a.tx.ctx, a.tx.cancel = a.ctx, a.cancel
+	a.tx.ctx, a.tx.cancel = Outside(a.ctx), a.cancel
 	return a
 }
 
@@ -331,6 +332,9 @@ func (a *Attempt) end(f Facts, o Outcome, sent bool) {
 	}
 	a.mu.Lock()
 	a.after.settled, a.after.undone = true, a.wrote && !o.Commit
+	if a.ended != nil {
+		close(a.ended)
+	}
 	due := a.after.take(func(c callback) bool { return o.Commit || o.Key == Finish && c.awaits == keyFinish })
 	a.mu.Unlock()
 	runAll(a.ctx, due)
@@ -348,7 +352,7 @@ func (a *Attempt) finish(res Result, undo bool) (err error) {
 		delete(a.steps.saved, record.UndosName) // A later run must not undo this success.
 		row.Steps, err = a.steps.saved.Encode()
 	} else {
-		err = res.store(a.ctx, e, row, a.wishes.NoStore)
+		err = res.store(a.tx.ctx, e, row, a.wishes.NoStore)
 	}
 	if err == nil {
 		err = record.Seal(e.Keyring, row)
@@ -389,5 +393,5 @@ func (a *Attempt) describe(cause error, res Result) string {
 }
 
 func (a *Attempt) emit(kind observe.Kind, err error) {
-	a.Engine.Events.Emit(a.ctx, observe.Event{Kind: kind, Scope: a.Task.Scope, Key: a.Task.Key, Duration: time.Since(a.tx.began), Err: err})
+	a.Engine.Events.Emit(a.tx.ctx, observe.Event{Kind: kind, Scope: a.Task.Scope, Key: a.Task.Key, Duration: time.Since(a.tx.began), Err: err})
 }

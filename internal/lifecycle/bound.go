@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/onceward/onceward/idem/backend"
 )
@@ -12,7 +13,7 @@ import (
 type Bound struct{ Attempt *Attempt }
 
 // Hold returns the transaction that a statement runs in now, or nil for the plain pool.
-func (b Bound) Hold(context.Context) (hold backend.Hold, err error) {
+func (b Bound) Hold(ctx context.Context) (hold backend.Hold, err error) {
 	a := b.Attempt
 	a.lock()
 	defer a.mu.Unlock()
@@ -21,7 +22,9 @@ func (b Bound) Hold(context.Context) (hold backend.Hold, err error) {
 		return nil, errKilled
 	case a.steps.running != "" && a.tx.lent:
 		return a.tx.hold, nil
-	case a.closed, a.steps.running != "", a.Task.Keyless() && !a.tx.lent && a.Task.HoldBack() != nil:
+	case a.closed && a.steps.running == "":
+		return nil, awaitEnd(ctx, a)
+	case a.steps.running != "", a.Task.Keyless() && !a.tx.lent && a.Task.HoldBack() != nil:
 		return nil, nil //nolint:nilnil // The plain pool.
 	case a.tx.lent:
 		return a.tx.hold, a.usable()
@@ -31,6 +34,27 @@ func (b Bound) Hold(context.Context) (hold backend.Hold, err error) {
 		return nil
 	})
 	return hold, err
+}
+
+// awaitEnd keeps a late goroutine off the plain pool until the attempt's commit, before which it would miss the handler's rows.
+func awaitEnd(ctx context.Context, a *Attempt) (err error) {
+	if a.after.settled {
+		return nil
+	}
+	if a.ended == nil {
+		a.ended = make(chan struct{})
+	}
+	ended := a.ended
+	unlocked(a, func() {
+		select {
+		case <-ended:
+		case <-ctx.Done():
+			err = ctx.Err()
+		case <-time.After(a.Engine.Timeout):
+			err = errEnded
+		}
+	})
+	return err
 }
 
 // Wrote says that the hold has writes.
@@ -79,16 +103,17 @@ func (b Bound) OnEnd(hold backend.Hold, f func(commit bool) error) {
 }
 
 // Stream ends the transaction of a keyless request that has only read, so that its
-// answer need not wait. It reports whether the request is now without one.
-func (b Bound) Stream() bool {
+// answer need not wait. If so, it calls release before a statement can open another.
+func (b Bound) Stream(release func()) bool {
 	a := b.Attempt
 	a.lock()
 	defer a.mu.Unlock()
-	if a.closed || a.wrote || a.savepoints > 0 || recall(a, false) != nil || a.wrote {
+	if a.closed || a.wrote || a.savepoints > 0 || len(a.after.waiting) > 0 || recall(a, false) != nil || a.wrote {
 		return false
 	}
 	a.stopTimer()
 	_ = a.tx.rollback()
+	release()
 	return true
 }
 

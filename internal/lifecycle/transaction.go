@@ -14,7 +14,7 @@ import (
 type transaction struct {
 	engine *Engine
 	task   *Task
-	ctx    context.Context
+	ctx    context.Context // The handler's, under Outside, as an observer or a blob store may use a bound handle.
 	cancel context.CancelCauseFunc
 	began  time.Time
 	// outer is the attempt whose handler called this one's Do.
