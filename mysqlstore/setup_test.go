@@ -115,3 +115,17 @@ func TestTheExampleRuns(t *testing.T) {
 	ExampleNewConnector()
 	must(t, mysqlstore.New(openDB(t, dsn, plain, 2)).Check(t.Context()))
 }
+
+func TestTheExampleOfABoundHandlePlacesOneOrder(t *testing.T) {
+	dsn := testdb.MySQL(t)
+	t.Setenv("MYSQL_DSN", dsn)
+	db := openDB(t, dsn, plain, 2)
+	_, err := db.ExecContext(t.Context(), "CREATE TABLE orders (item text)")
+	must(t, err)
+	ExampleStore_BoundDB()
+	var orders int
+	must(t, db.QueryRowContext(t.Context(), "SELECT count(*) FROM orders").Scan(&orders))
+	if orders != 1 {
+		t.Errorf("%d orders", orders)
+	}
+}

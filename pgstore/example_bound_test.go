@@ -85,3 +85,33 @@ func ExampleStore_BoundPool() {
 		}
 	}
 }
+
+// A service on a pgx pool can give code that wants a *sql.DB the same transaction.
+func ExampleStore_BoundDB() {
+	ctx := context.Background()
+	pool, err := pgxpool.New(ctx, os.Getenv("DATABASE_URL"))
+	if err != nil {
+		panic(err)
+	}
+	defer pool.Close()
+
+	store := pgstore.New(pool)
+	if err := store.Migrate(ctx); err != nil {
+		panic(err)
+	}
+	guard, err := idem.New(store, idem.Config{Scope: idem.SingleCaller})
+	if err != nil {
+		panic(err)
+	}
+	db := store.BoundDB()
+	defer db.Close()
+
+	for range 2 {
+		if _, err := idem.Do(ctx, guard, "shop", "order-1", "tea", func(ctx context.Context, item string) (bool, error) {
+			_, err := db.ExecContext(ctx, "INSERT INTO orders (item) VALUES ($1)", item)
+			return true, err
+		}); err != nil {
+			panic(err)
+		}
+	}
+}

@@ -178,3 +178,22 @@ func TestTheExamplesRun(t *testing.T) {
 	ExampleNewSQL()
 	must(t, pgstore.New(pool).Check(t.Context()))
 }
+
+func TestTheExamplesOfBoundHandlesPlaceOneOrder(t *testing.T) {
+	for name, example := range map[string]func(){
+		"Store.BoundPool": ExampleStore_BoundPool, "Store.BoundDB": ExampleStore_BoundDB, "SQLStore.BoundDB": ExampleSQLStore_BoundDB,
+	} {
+		t.Run(name, func(t *testing.T) {
+			dsn := testdb.Postgres(t)
+			t.Setenv("DATABASE_URL", dsn)
+			pool := newPool(t, dsn, 2)
+			must(t, exec(t.Context(), pool, "CREATE TABLE orders (id serial, item text)"))
+			example()
+			var orders int
+			must(t, pool.QueryRow(t.Context(), "SELECT count(*) FROM orders").Scan(&orders))
+			if orders != 1 {
+				t.Errorf("%d orders", orders)
+			}
+		})
+	}
+}
