@@ -24,6 +24,9 @@ type GinContext interface {
 // Config.Scope finds what earlier middleware kept with c.Set in its request's
 // context, so idem.ContextScope("user_id") reads c.Set("user_id", id).
 //
+// The rest of the chain gets a *gin.Context of its own, which Gin never reuses. It can be
+// passed down as a context.Context; the one that earlier middleware has is not under the guard.
+//
 // The rest of the chain does not run for a replay or a refusal. A request that
 // adds to c.Errors never commits. If it has written nothing, nothing is stored and
 // outer middleware can render the error; if it has begun a success, the client
@@ -38,18 +41,23 @@ func Gin[Context GinContext, Tx any](guard *idem.Guard[Tx]) func(Context) {
 		return t.Implements(reflect.TypeFor[ginWriter]()) && reflect.TypeFor[*lazyWriter]().AssignableTo(t)
 	})
 
+	next := func(c Context, r *http.Request, w *lazyWriter) {
+		inner, giveBack := unpooled(c)
+		defer giveBack()
+		requestField(inner).Set(reflect.ValueOf(r))
+		writerField(inner).Set(reflect.ValueOf(w))
+		inner.Next()
+	}
+
 	return func(c Context) {
-		request, writer, errs := requestField(c), writerField(c), errorsField(c)
-		r, _ := reflect.TypeAssert[*http.Request](request)
-		outer, _ := reflect.TypeAssert[ginWriter](writer)
+		r, _ := reflect.TypeAssert[*http.Request](requestField(c))
+		outer, _ := reflect.TypeAssert[ginWriter](writerField(c))
 		if unguarded(r) {
 			return
 		}
 		lazy := &lazyWriter{ginWriter: outer, status: outer.Status(), size: unwritten}
 		client, ran, sent := &watcher{ResponseWriter: outer}, false, false
 		defer func() {
-			request.Set(reflect.ValueOf(r))
-			writer.Set(reflect.ValueOf(outer))
 			if !ran {
 				c.Abort() // Gin would go on to the handler, with no guard.
 			}
@@ -60,10 +68,9 @@ func Gin[Context GinContext, Tx any](guard *idem.Guard[Tx]) func(Context) {
 		guard.Wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			values.hide()
 			lazy.out.ResponseWriter = w
-			request.Set(reflect.ValueOf(r))
-			writer.Set(reflect.ValueOf(lazy))
+			errs := errorsField(c)
 			known := errs.Len()
-			c.Next()
+			next(c, r, lazy)
 			ran, sent = true, lazy.Written()
 			switch failed := errs.Len() > known; {
 			case !sent && outer.Written():

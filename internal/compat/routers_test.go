@@ -242,6 +242,7 @@ func TestRoutersServeTheCompleter(t *testing.T) {
 				return s.order(ctx, t, x.item), nil
 			})
 			if _, resumed := idem.Resumed(x.ctx); err != nil || !resumed {
+				x.w.WriteHeader(http.StatusInternalServerError) // In Gin, an error with no status may be a refusal.
 				return errOutOfStock
 			}
 			return x.json(http.StatusCreated, id)

@@ -1,0 +1,1 @@
+CREATE TABLE orders (id bigint AUTO_INCREMENT PRIMARY KEY, item text NOT NULL);
