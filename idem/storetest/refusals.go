@@ -56,6 +56,33 @@ func refuseWhile(frozen *atomic.Bool, before func()) func(*call) bool {
 }
 
 var refusalCases = cases{
+	"AtMostOnce halts a key whose success the guard does not accept": func(e *env) {
+		var mails atomic.Int64
+		redirecting := e.serve(idem.Config{AtMostOnce: true}, payout(func(c *call) bool {
+			if c.run == 1 {
+				c.WriteHeader(http.StatusServiceUnavailable)
+			} else {
+				mails.Add(1)
+				c.WriteHeader(http.StatusSeeOther)
+			}
+			return false
+		}))
+		redirecting.post("redirect").fresh(503)
+		e.completeAll(redirecting)
+		equal(e, "events", e.seen(observe.Halted), 1)
+		e.completeAll(redirecting)
+		redirecting.post("redirect").refused(500, "key_halted")
+		equal(e, "mails before a redirect", mails.Swap(0), 1)
+
+		careless := e.serve(idem.Config{AtMostOnce: true}, func(c *call) {
+			mails.Add(1)
+			_ = c.inStep(func(context.Context, tx) error { return errBoom })
+		})
+		careless.post("step").refused(503, "step_failed")
+		careless.post("step").refused(500, "key_halted")
+		equal(e, "mails before a failed Step", mails.Load(), 1)
+	},
+
 	"a request that its client was refused is carried out only if that client retries": func(e *env) {
 		refusals := map[string]func(c *call){
 			"403":      func(c *call) { c.WriteHeader(http.StatusForbidden) },

@@ -269,9 +269,10 @@ func (a *Attempt) facts(ending Ending, res Result) (f Facts, cause error) {
 // settle carries out the decision. If another request won the key, this one is answered as its duplicate.
 func (a *Attempt) settle(ending Ending, res Result) (row *backend.Row, err error) {
 	a.close()
+	facts, committed := Facts{}, Outcome{Key: Free} // Config.FinalStatus or the blob store may panic before any commit.
+	defer func() { a.end(facts, committed, row == nil && err == nil) }()
 	facts, cause := a.facts(ending, res)
 	outcome := Settle(facts)
-	defer func() { a.end(facts, outcome, row == nil && err == nil) }()
 
 	a.mu.Lock()
 	err = recall(a, outcome.Commit)
@@ -291,6 +292,7 @@ func (a *Attempt) settle(ending Ending, res Result) (row *backend.Row, err error
 			a.emit(observe.Stuck, fmt.Errorf("the client was refused after %q, so only its retry or an operator resumes the request", a.tx.row.RecoveryPoint))
 		}
 		if cause == nil {
+			committed = outcome
 			return nil, nil //nolint:nilnil // The handler's result stands.
 		}
 		facts.Ending = Failed
@@ -312,6 +314,8 @@ func (a *Attempt) settle(ending Ending, res Result) (row *backend.Row, err error
 	}
 	if err := a.tx.release(outcome.Key, a.describe(cause, res)); err != nil {
 		a.emit(observe.StoreError, fmt.Errorf("give up the lease: %w", err))
+	} else if outcome.Key == Halt && outcome.Send && facts.ByCompleter { // No client hears of it.
+		a.emit(observe.Halted, ErrHalted)
 	}
 	if lost {
 		return nil, ErrInFlight
@@ -323,6 +327,9 @@ func (a *Attempt) settle(ending Ending, res Result) (row *backend.Row, err error
 func (a *Attempt) end(f Facts, o Outcome, sent bool) {
 	a.stopTimer()
 	a.cancel(errEnded)
+	a.mu.Lock()
+	_ = recall(a, false)
+	a.mu.Unlock()
 	a.tx.close()
 	switch finished := sent && o.Key == Finish; {
 	case finished && o.Commit && !f.Wrote && !f.HasSteps && !f.NoStore && !a.Engine.Detached:
@@ -371,27 +378,4 @@ func (a *Attempt) finish(res Result, undo bool) (err error) {
 		return fmt.Errorf("%w while its response was uploaded; raise that setting: %s", ErrTimeout, err.Error())
 	}
 	return err
-}
-
-// describe words an ending for last_error. That column is not encrypted, so with
-// a keyring it gets nothing that the application wrote.
-func (a *Attempt) describe(cause error, res Result) string {
-	switch step, ok := errors.AsType[*StepError](cause); {
-	case cause == nil && a.Task.Resumed != nil:
-		return fmt.Sprint("the completer's request got ", cmp.Or(a.wishes.Status, res.Status))
-	case cause == nil:
-		return fmt.Sprint("the handler answered ", cmp.Or(a.wishes.Status, res.Status))
-	case errors.Is(cause, errCallExpired):
-		return noteCallExpired
-	case a.Engine.Keyring == nil:
-		return record.ErrorText(cause.Error())
-	case ok:
-		return step.Name + " failed"
-	default:
-		return "the attempt failed"
-	}
-}
-
-func (a *Attempt) emit(kind observe.Kind, err error) {
-	a.Engine.Events.Emit(a.tx.ctx, observe.Event{Kind: kind, Scope: a.Task.Scope, Key: a.Task.Key, Duration: time.Since(a.tx.began), Err: err})
 }

@@ -76,6 +76,10 @@ func TestSettleKeepsItsInvariantsForAllFacts(t *testing.T) {
 			kept := f.Ending == Cancelled && f.Function && f.Answer == Success && !f.CallFailed
 			return implies(f.AtMostOnce && unknown && !kept, o.Key == Halt)
 		},
+		"AtMostOnce never runs again a handler that took its work for done": func(f Facts, o Outcome) bool {
+			done := f.Ending != Unstarted && !f.Aborted && (f.Answer == Success || f.Answer == Redirect && (!f.Early || f.Wrote))
+			return implies(f.AtMostOnce && !f.Keyless && done, o.Key == Finish || o.Key == Halt)
+		},
 		"AtMostOnce keeps a function's success": func(f Facts, o Outcome) bool {
 			clean := f.Answer == Success && !f.Aborted && !f.StepFailed && !f.CallFailed && !f.Keyless
 			return implies(f.AtMostOnce && f.Function && f.Ending <= Cancelled && clean, o.Commit)

@@ -217,6 +217,7 @@ func (t *transaction) checkpoint(point string, steps record.Steps) (err error) {
 }
 
 func (t *transaction) close() {
+	_ = t.rollback() // Only a panic leaves one open.
 	if t.lease != nil {
 		t.lease.stop()
 		t.engine.Local.Wake(t.task.ID)
