@@ -27,6 +27,15 @@ func (e *env) release(key string) {
 	e.must(err)
 }
 
+// backdate makes a key two hours older. No SQL for that is the same on every engine.
+func (e *env) backdate(key string) {
+	row := e.row(key)
+	read := row.Version
+	row.Version, row.NextAttempt = backend.NewVersion(), row.CreatedAt.Sub(row.ReadAt)-2*time.Hour
+	e.must(e.save(read, &row))
+	e.sql("UPDATE idempotency_keys SET created_at = next_attempt_at WHERE next_attempt_at IS NOT NULL")
+}
+
 // payout is a Step, a check, and a payment. The check answers by itself if it fails.
 func payout(allowed func(c *call) bool) func(*call) {
 	return func(c *call) {
@@ -221,29 +230,38 @@ var refusalCases = cases{
 	},
 
 	"a Call is repeated only within CallWindow of its start, or of an operator's release": func(e *env) {
-		backdate := func() { // By two hours. No SQL for that is the same on every engine.
-			row := e.row("k")
-			read := row.Version
-			row.Version, row.NextAttempt = backend.NewVersion(), row.CreatedAt.Sub(row.ReadAt)-2*time.Hour
-			e.must(e.save(read, &row))
-			e.sql("UPDATE idempotency_keys SET created_at = next_attempt_at")
-		}
 		charges := 0
 		config := idem.Config{CallWindow: time.Hour}
 		failing := e.serve(config, ride(func(context.Context, *call) error { charges++; return errBoom }))
 		e.serve(config, stepThenFail).post("k").fresh(500)
-		backdate()
+		e.backdate("k")
 		failing.post("k").fresh(500)
 		failing.post("k").fresh(500)
-		backdate()
+		e.backdate("k")
 		e.completeAll(failing)
 		failing.post("k").refused(500, "key_halted")
 
 		e.release("k")
 		failing.post("k").fresh(500)
-		backdate()
+		e.backdate("k")
 		failing.post("k").refused(500, "key_halted")
 		equal(e, "charges", charges, 3)
+	},
+
+	"an inner Do that passes its CallWindow does not renew its caller's": func(e *env) {
+		inner, charges := e.guardOn(e.store, idem.Config{CallWindow: time.Nanosecond}), 0
+		a := e.serve(idem.Config{CallWindow: time.Hour}, ride(func(ctx context.Context, _ *call) error {
+			charges++
+			_, err := idem.Do(ctx, inner, caller, "inner", 0, func(ctx context.Context, _ int) (int, error) {
+				return idem.Call(ctx, "sent", func(context.Context, string) (int, error) { return 0, errBoom })
+			})
+			return err
+		}))
+		a.post("k").fresh(500)
+		a.post("k").fresh(500)
+		e.backdate("k")
+		a.post("k").refused(500, "key_halted")
+		equal(e, "charges", charges, 2)
 	},
 }
 

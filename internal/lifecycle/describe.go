@@ -18,7 +18,7 @@ func (a *Attempt) describe(cause error, res Result) string {
 		return fmt.Sprint("the completer's request got ", cmp.Or(a.wishes.Status, res.Status))
 	case cause == nil:
 		return fmt.Sprint("the handler answered ", cmp.Or(a.wishes.Status, res.Status))
-	case errors.Is(cause, errCallExpired):
+	case errors.Is(a.fault, errCallExpired): // The cause may be the error of an inner Do.
 		return noteCallExpired
 	case a.Engine.Keyring == nil:
 		return record.ErrorText(cause.Error())
