@@ -1,10 +1,13 @@
 package idemtest
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
 	"slices"
+	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -25,6 +28,10 @@ type checker struct {
 	want       int64
 	status     int
 	boundaries []lifecycle.Boundary
+
+	watchdog watchdog
+	// last names the latest trial that may have left the application blocked.
+	last string
 }
 
 // report stops at the first failure. Later ones mostly have the same cause, and the earliest boundary locates it.
@@ -39,6 +46,9 @@ func (c *checker) report(t testing.TB) {
 	}
 	if err == nil {
 		err = c.race()
+	}
+	if c.watchdog.hung.Load() {
+		err = failure(remedyHung, "%s, a later request got no answer in %v", cmp.Or(c.last, "with no cut"), c.watchdog.patience)
 	}
 	if err != nil {
 		t.Errorf("idemtest: %v", err)
@@ -56,7 +66,11 @@ type trial struct {
 
 func (c *checker) begin() (trial, error) {
 	o, err := c.next()
-	return trial{o, c.effects, c.effects()}, err
+	if err != nil {
+		return trial{}, err
+	}
+	o.watchdog = &c.watchdog
+	return trial{o, c.effects, c.effects()}, nil
 }
 
 func (t trial) risen() int64 { return t.effects() - t.before }
@@ -84,6 +98,17 @@ func (c *checker) clean() error {
 		return failure(remedyFails, "with no cut, the operation got %v", first)
 	case len(t.taken()) == 0:
 		return failure(remedyNoGuard, "no guard took a key for the operation, which got %v", first)
+	}
+	outermost := t.taken()[0]
+	c.watchdog.patience = outermost.engine.Wait + outermost.engine.Timeout + 2*outermost.engine.StoreTimeout
+	// Duplicates of an unfinished operation can agree on a refusal, while a charge is never settled or taken back.
+	switch call, undos, err := outermost.pending(t.ctx); {
+	case err != nil:
+		return err
+	case call != "":
+		return failure(remedyCallError, "with no cut, the operation got %v, but its key is unfinished, as Call %q returned an error", first, call)
+	case undos > 0:
+		return failure(remedyUndos, "with no cut, the operation got %v, which does not finish its key, so its undos do not run", first)
 	case c.want <= 0:
 		return failure(remedyNothing, "with no cut, the operation got %v and raised the count by %d, so there is nothing to check", first, c.want)
 	}
@@ -151,6 +176,7 @@ func (c *checker) cut(n int) error {
 	}
 	mu.Unlock()
 	when, atCut := "cut "+at.Name, t.risen()
+	c.last = when
 
 	finisher, err := c.takeOver(t, when)
 	if err != nil {
@@ -169,11 +195,15 @@ func (c *checker) cut(n int) error {
 	case s.halted && risen >= 0:
 	case !s.omitted && (retry.failed() || retry.status != c.status):
 		return failure(remedyRetry, "%s, the retry got %v, unlike a clean run; the count rose by %d of %d", when, retry, risen, c.want)
+	case risen < c.want && finisher == theCompleter:
+		return failure(remedyNoUser+remedyLost, "%s, %s", when, counted)
 	case risen < c.want:
 		return failure(remedyLost, "%s, %s", when, counted)
 	}
 	return c.repeated(t, when, retry)
 }
+
+const theCompleter = "the completer"
 
 // takeOver ends the leases of an operation that was cut off, lets the completer finish it if that is asked for, and says who does.
 func (c *checker) takeOver(t trial, when string) (finisher string, err error) {
@@ -188,15 +218,27 @@ func (c *checker) takeOver(t trial, when string) (finisher string, err error) {
 	if len(abandoned) == 0 {
 		return "the retry", nil
 	}
-	row, err := abandoned[0].complete(t.ctx, c.handler)
+	row, err := abandoned[0].complete(t.ctx, c.handler, &c.watchdog)
 	if err != nil {
 		return "", err
 	}
 	s, err := t.stored()
 	if err == nil && row != nil && row.State != backend.Finished && !s.halted {
-		err = failure(remedyCompleter, "%s, the completer did not finish the operation (%q); the count rose by %d of %d", when, row.LastError, t.risen(), c.want)
+		err = failure(c.completerRemedy(row.LastError), "%s, the completer did not finish the operation (%q); the count rose by %d of %d", when, row.LastError, t.risen(), c.want)
 	}
-	return "the completer", err
+	return theCompleter, err
+}
+
+// completerRemedy tells a completer that was turned away from one that got its client's answer, which was not final for it.
+func (c *checker) completerRemedy(lastError string) string {
+	switch {
+	case !strings.HasSuffix(lastError, "request got "+strconv.Itoa(c.status)):
+		return remedyCompleter
+	case c.status < http.StatusBadRequest:
+		return remedyRedirect
+	default:
+		return remedyReject
+	}
 }
 
 // race sends duplicates at once.
@@ -232,7 +274,10 @@ func (c *checker) race() error {
 
 	// A duplicate may be refused in any words. Its client would ask again.
 	last := t.repeat()
-	final := slices.DeleteFunc(slices.Concat(answers, []answer{last}), func(a answer) bool { return a.failed() || a.status != c.status })
+	final := slices.DeleteFunc(slices.Concat(answers, []answer{last}), func(a answer) bool {
+		// The guard's own 409 is not the handler's.
+		return a.failed() || a.status != c.status || a.status == http.StatusConflict && !a.ran && !a.replayed
+	})
 	switch risen := t.risen(); {
 	case len(final) == 0:
 		return failure(remedyRace, "%s, none succeeded, and a last retry got %v", when, last)

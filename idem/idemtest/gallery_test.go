@@ -259,6 +259,32 @@ var gallery = []mistake{{
 		}))
 	},
 }, {
+	name:    "lets the completer in with no user",
+	says:    []string{`cut after the commit of Step "a"`, "rose by 1, not 2", "idem.Resumed"},
+	options: []idemtest.Option{idemtest.ByCompleter()},
+	handler: func(s *shop, wrong bool) http.Handler {
+		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			_, resumed := idem.Resumed(r.Context())
+			user := pick(resumed && wrong, &shop{db: s.db, guard: s.guard}, s)
+			s.serve(func(ctx context.Context) error { return cmp.Or(second(user.step(ctx, "a")), user.order(ctx)) }).ServeHTTP(w, r)
+		})
+	},
+}, {
+	name: "uses a name twice",
+	says: []string{"with no cut", "is used twice"},
+	do: func(ctx context.Context, s *shop, wrong bool) error {
+		return cmp.Or(second(s.step(ctx, "a")), second(s.step(ctx, pick(wrong, "a", "b"))))
+	},
+}, {
+	name: "calls Undo outside its Call",
+	says: []string{"with no cut", "inside the function of a Step or Call"},
+	do: func(ctx context.Context, s *shop, wrong bool) error {
+		if wrong {
+			return cmp.Or(s.pay(ctx, ""), idem.Undo(ctx, "refund", nil))
+		}
+		return s.book(ctx, nil)
+	},
+}, {
 	name: "has no effect to count",
 	says: []string{"raised the count by 0", "let effects count"},
 	do: func(ctx context.Context, s *shop, wrong bool) error {

@@ -19,6 +19,8 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"testing"
+
+	"github.com/onceward/onceward/idem"
 )
 
 // Option changes how [Check] finishes an operation that it has cut off.
@@ -42,7 +44,8 @@ func ByCompleter() Option { return func(c *checker) { c.byCompleter = true } }
 // amount, and end with one answer. Under AtMostOnce, it may halt with fewer effects instead.
 //
 // A cut ends the handler's goroutine. Deferred functions run, so that its locks are freed,
-// but can no longer reach the database through the guard or a bound handle.
+// but can no longer reach the database through the guard or a bound handle. A lock that is not
+// freed by defer stays held, and the check fails once the guard's Timeout has passed.
 func Check(t testing.TB, h http.Handler, newRequest func() *http.Request, effects func() int64, options ...Option) {
 	t.Helper()
 	if h == nil || newRequest == nil || effects == nil {
@@ -57,7 +60,7 @@ func Check(t testing.TB, h http.Handler, newRequest func() *http.Request, effect
 
 // CheckFunc is [Check] for a function that uses [idem.Do], or that calls an RPC interceptor.
 // The function must pass its context on, and do the same operation whenever it gets the same key.
-// Its values are compared as JSON.
+// Its values are compared as JSON. An error fails the check, unless [idem.Reject] has stored it.
 func CheckFunc[T any](t testing.TB, do func(ctx context.Context, key string) (T, error), effects func() int64) {
 	t.Helper()
 	if do == nil || effects == nil {
@@ -96,12 +99,18 @@ func requestOperation(h http.Handler, r *http.Request) (*operation, error) {
 
 func functionOperation[T any](ctx context.Context, do func(context.Context, string) (T, error)) *operation {
 	key := rand.Text()
-	return &operation{ctx: ctx, call: func(ctx context.Context) answer {
+	o := &operation{ctx: ctx}
+	o.call = func(ctx context.Context) answer {
 		value, err := do(ctx, key)
 		if err != nil {
+			// A stored refusal is one answer, though the first caller gets its own error and the others ErrRejected.
+			if status := o.rejection(); status != 0 && !errors.Is(err, idem.ErrMismatch) {
+				return answer{status: status}
+			}
 			return answer{err: err}
 		}
 		encoded, err := json.Marshal(value)
 		return answer{body: string(encoded), err: err}
-	}}
+	}
+	return o
 }

@@ -1,6 +1,7 @@
 package idemtest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
@@ -17,12 +19,14 @@ import (
 	"github.com/onceward/onceward/janitor"
 )
 
-// answer is what one request got. That of a function has no status.
+// answer is what one request got. That of a function has no status, unless it was rejected.
 type answer struct {
 	status   int
 	body     string
 	replayed bool
-	err      error
+	// ran says that a guard let the request run.
+	ran bool
+	err error
 	// cause is why the guard failed the request, which it does not tell a client.
 	cause error
 }
@@ -53,6 +57,8 @@ type operation struct {
 	ctx  context.Context
 	call func(context.Context) answer
 
+	watchdog *watchdog
+
 	mu   sync.Mutex
 	keys []key
 }
@@ -63,9 +69,26 @@ const unwinding = time.Second
 
 // send makes one request in a process of its own. If reached kills that, there is no answer.
 func (o *operation) send(reached func(lifecycle.Boundary) (kill bool)) (a answer, killed bool) {
-	process := &lifecycle.Process{Began: o.began, Reached: reached}
+	var ran atomic.Bool
+	process := &lifecycle.Process{Reached: reached, Began: func(e *lifecycle.Engine, t *lifecycle.Task) {
+		ran.Store(true)
+		o.began(e, t)
+	}}
 	ctx, cancel := process.Context(o.ctx)
 	defer cancel()
+	a, err := watch(o.watchdog, func() answer { return o.await(ctx) })
+	if err != nil {
+		return answer{err: err}, false
+	}
+	if process.Killed() {
+		<-ctx.Done() // The cut may be at work in another goroutine.
+	}
+	a.ran, a.cause = ran.Load(), process.Cause()
+	return a, process.Killed()
+}
+
+// await calls the application in a goroutine that a cut may end.
+func (o *operation) await(ctx context.Context) (a answer) {
 	answered := make(chan answer, 1)
 	go func() {
 		got := answer{err: errors.New("the handler ended its goroutine, as t.Fatal does")}
@@ -86,11 +109,7 @@ func (o *operation) send(reached func(lifecycle.Boundary) (kill bool)) (a answer
 			a.err = context.Cause(ctx)
 		}
 	}
-	if process.Killed() {
-		<-ctx.Done() // The cut may be at work in another goroutine.
-	}
-	a.cause = process.Cause()
-	return a, process.Killed()
+	return a
 }
 
 // repeat makes one request that is left alone.
@@ -137,6 +156,38 @@ func (o *operation) stored() (s stored, err error) {
 	return s, nil
 }
 
+// rejection returns the status with which the outermost key has finished as a failure, or zero.
+func (o *operation) rejection() int {
+	if keys := o.taken(); len(keys) > 0 {
+		if row, _ := keys[0].read(o.ctx); row != nil && row.State == backend.Finished && row.Status >= http.StatusBadRequest {
+			return row.Status
+		}
+	}
+	return 0
+}
+
+// pending returns what an unfinished key waits with: a Call that has no outcome, and how many undos.
+func (k key) pending(ctx context.Context) (call string, undos int, err error) {
+	row, err := k.read(ctx)
+	if err != nil || row == nil || row.State == backend.Finished {
+		return "", 0, err
+	}
+	if row, err = record.Open(k.engine.Keyring, row); err != nil {
+		return "", 0, err
+	}
+	steps, err := record.DecodeSteps(row.Steps)
+	if err != nil {
+		return "", 0, err
+	}
+	for name, step := range steps {
+		if step.Result == nil {
+			call = name
+		}
+	}
+	saved, err := steps.Undos()
+	return call, len(saved), err
+}
+
 func (k key) read(ctx context.Context) (*backend.Row, error) {
 	row, err := k.engine.Keys.Read(ctx, k.ID)
 	if err != nil {
@@ -165,7 +216,7 @@ func (k key) lapse(ctx context.Context, due bool) (abandoned bool, err error) {
 }
 
 // complete gives the real completer one try at the key, and returns the row that it leaves.
-func (k key) complete(ctx context.Context, h http.Handler) (*backend.Row, error) {
+func (k key) complete(ctx context.Context, h http.Handler, w *watchdog) (*backend.Row, error) {
 	store, ok := k.engine.Keys.(janitor.Store)
 	if !ok {
 		return nil, fmt.Errorf("ByCompleter needs a store that is a janitor.Store, and %T is not", k.engine.Keys)
@@ -176,7 +227,7 @@ func (k key) complete(ctx context.Context, h http.Handler) (*backend.Row, error)
 		own, cancel := context.WithCancel(context.Background())
 		defer cancel()
 		defer context.AfterFunc(ctx, cancel)()
-		err = j.RunOnce(own)
+		err = cmp.Or(watch(w, func() error { return j.RunOnce(own) }))
 	}
 	if err != nil {
 		return nil, err

@@ -3,12 +3,20 @@ package idemtest
 // What each kind of failure most likely means, and what to do about it.
 const (
 	remedyFails = "Make the operation succeed first. " +
-		"Never commit the guard's transaction yourself, and return a Call's definite answer, such as a declined card, as a value."
+		"Never commit the guard's transaction yourself, and return a Call's definite answer, such as a declined card, as a value. " +
+		"In Do, call idem.Reject before returning an error that is a definite refusal."
+
+	remedyCallError = "After a Call's error its outcome is unknown, so no answer is stored, no undo runs, and AtMostOnce halts the key. " +
+		"Return a definite answer, such as a declined card, as a value, and refuse the request after the Call."
+
+	remedyUndos = "Undos run only when the key finishes with a failure, and by default a 401, 403, 408, 409, 425 or 429 leaves it open to a retry. " +
+		"Refuse with a final status, such as 422, or let Config.FinalStatus accept this one."
 
 	remedyNoGuard = "The request must pass authentication and reach Guard.Wrap or Do with a new key, also where Config.Key looks for one. " +
 		"Middleware on the way must derive its context from the request's, and not replace it or send the request over a network."
 
-	remedyNothing = "Make the request one that succeeds, and let effects count what it does: rows, charges, mails."
+	remedyNothing = "Send a request that has effects, and let effects count what it does: rows, charges, mails. " +
+		"Count a refund or another undo as one more effect, and do not subtract it."
 
 	remedyAlike = "Each operation must be new, and like the others. Give it its own key and ids, also where Config.Key looks for one, " +
 		"and give another system the key that Call passes, not one that operations share."
@@ -38,6 +46,17 @@ const (
 
 	remedyCompleter = "The completer's request has no credentials and few headers. Authentication must accept the scope that idem.Resumed gives, " +
 		"and Config.SaveHeaders must name any other header that the handler needs."
+
+	remedyNoUser = "The completer may have run the handler with no user: take the user from the scope that idem.Resumed gives. If that is done, the cause is another.\n"
+
+	remedyReject = "The completer's request may be refused only because it has no credentials, so its 4xx is not final by itself. " +
+		"Call idem.Reject with a final status for a definite refusal. Until the key finishes, its undos do not run."
+
+	remedyRedirect = "The completer's request may be redirected only because it has no credentials, so after the last Step or Call its 3xx is never final. " +
+		"Answer with a 2xx, or leave this route to its client's retry, and check it without ByCompleter."
+
+	remedyHung = "A cut ends the handler's goroutine and runs only its deferred functions. " +
+		"Release each lock, semaphore and connection with defer, in middleware too."
 
 	remedyRace = "Something outside the guard looks first and acts afterwards, so two duplicates can both act. Move it inside the guard."
 )
