@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 
@@ -150,4 +151,31 @@ type busyClient struct {
 func (c *busyClient) WriteHeader(status int) {
 	c.statuses = append(c.statuses, status)
 	c.meanwhile()
+}
+
+// An ORM's nested transaction is a savepoint that it sends as text.
+func TestARollbackToASavepointTakesItsCallbacksWithIt(t *testing.T) {
+	onEach(t, func(t *testing.T, a *app) {
+		var called []string
+		must(t, a.run(t, func(ctx context.Context) error {
+			must(t, inTx(ctx, a.bound, func(tx handle) error {
+				for _, line := range []string{
+					"before", "SAVEPOINT a", "undone", "SAVEPOINT b", "released", "RELEASE SAVEPOINT b", "SAVEPOINT c", "ROLLBACK TO SAVEPOINT A",
+					"again", "ROLLBACK TO a;", "kept", "SAVEPOINT d", "SAVEPOINT e", "ROLLBACK TO d", "last",
+				} {
+					if strings.Contains(line, " ") {
+						_, err := tx.exec(ctx, line)
+						must(t, err)
+					} else {
+						idem.AfterCommit(ctx, func(context.Context) { called = append(called, line) })
+					}
+				}
+				return nil
+			}))
+			return nil
+		}))
+		if want := []string{"before", "kept", "last"}; !slices.Equal(called, want) {
+			t.Errorf("got the calls %v, want %v", called, want)
+		}
+	})
 }

@@ -227,7 +227,7 @@ func (s *Session) end(commit bool) error {
 	defer close(s.ended)
 	if s.tx != nil {
 		defer close(s.tx.done)
-		defer s.tx.ended(true)
+		defer s.tx.savepoints.end(0, true)
 		defer time.AfterFunc(Patience, s.giveUp).Stop()
 		_ = s.use(context.Background(), s.conn.Rollback) // A failure loses the transaction.
 	}

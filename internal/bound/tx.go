@@ -14,8 +14,8 @@ type Tx struct {
 	Session *Session
 	// done is closed when its turn is over.
 	done chan struct{}
-	// ended tells the request, once.
-	ended      func(rolledBack bool)
+	// savepoints has the transaction's own, which has no name, and then the application's.
+	savepoints savepoints
 	statements int
 	// wrote says that it has writes, and unsure that only the server knows.
 	wrote, unsure bool
@@ -47,7 +47,7 @@ func (s *Session) begin(ctx context.Context, options sql.TxOptions) (*Tx, error)
 	if err != nil {
 		return nil, err
 	}
-	s.tx = &Tx{Session: s, done: make(chan struct{}), ended: s.request.Savepoint()}
+	s.tx = &Tx{Session: s, done: make(chan struct{}), savepoints: savepoints{{ended: s.request.Savepoint()}}}
 	return s.tx, nil
 }
 
@@ -102,6 +102,9 @@ func (t *Tx) Run(ctx context.Context, op *Op, statement Statement) error {
 		return s.use(ctx, func(ctx context.Context) error {
 			wrote, err := s.conn.Within(ctx, op, statement, !t.wrote && !s.wrote.Load())
 			t.wrote, t.unsure = t.wrote || wrote, true
+			if statement.needsTx && err == nil {
+				t.savepoints.follow(s.request, s.binder.Dialect, statement.text)
+			}
 			if statement.Writes {
 				t.touch(statement.table)
 			}
@@ -148,7 +151,7 @@ func (t *Tx) finish(ctx context.Context, commit bool, f func(context.Context) er
 		if s.wrote.Load() {
 			s.request.Wrote(s.hold) // Before the transaction stops holding back a keyless answer.
 		}
-		t.ended(!commit || err != nil)
+		t.savepoints.end(0, !commit || err != nil)
 		return err
 	})
 }
