@@ -145,7 +145,7 @@ func replay(ctx context.Context, e *lifecycle.Engine, method string, row *backen
 	}
 	if err != nil {
 		if code, _ := strconv.ParseUint(h.Get(codeHeader), 10, 32); code != 0 {
-			err = notStoredError{codes.Code(code)} //nolint:gosec // It has 32 bits.
+			err = notStoredError{codes.Code(code)}
 		}
 		return nil, err
 	}

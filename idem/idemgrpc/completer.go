@@ -32,7 +32,7 @@ func Handler(server *grpc.Server, rest http.Handler) http.Handler {
 			w.WriteHeader(http.StatusServiceUnavailable) // The server has stopped.
 			return
 		}
-		w.WriteHeader(httpStatus(codes.Code(code))) //nolint:gosec // It has 32 bits.
+		w.WriteHeader(httpStatus(codes.Code(code)))
 	})
 }
 

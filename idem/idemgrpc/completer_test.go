@@ -34,7 +34,7 @@ func stepThen(failure error) func(context.Context, *shop) (*structpb.Value, erro
 		if err == nil && s.runs.Load() == 1 {
 			err = failure
 		}
-		return structpb.NewStringValue(ctx.Value(accountKey{}).(string) + strings.Join(metadata.ValueFromIncomingContext(ctx, "region-bin"), "")), err
+		return structpb.NewStringValue(as[string](ctx.Value(accountKey{})) + strings.Join(metadata.ValueFromIncomingContext(ctx, "region-bin"), "")), err
 	}
 }
 

@@ -38,6 +38,11 @@ func must[T any](value T, err error) T {
 	return value
 }
 
+func as[T any](v any) T {
+	typed, _ := v.(T)
+	return typed
+}
+
 func check(err error) {
 	if err != nil {
 		panic(err)
@@ -51,14 +56,14 @@ var quiet = slog.New(slog.DiscardHandler)
 type method func(context.Context, *structpb.Struct) (*structpb.Value, error)
 
 func (m method) handle(ctx context.Context, req any) (any, error) {
-	return m(ctx, req.(*structpb.Struct))
+	return m(ctx, as[*structpb.Struct](req))
 }
 
 // register does what generated code would.
 func register(server *grpc.Server, m method) {
 	server.RegisterService(&grpc.ServiceDesc{
 		ServiceName: "shop.Orders",
-		Methods: []grpc.MethodDesc{{MethodName: "Create", Handler: func(_ any, ctx context.Context, decode func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) { //nolint:revive // gRPC's signature.
+		Methods: []grpc.MethodDesc{{MethodName: "Create", Handler: func(_ any, ctx context.Context, decode func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) {
 			var req structpb.Struct
 			if err := decode(&req); err != nil {
 				return nil, err
@@ -199,7 +204,7 @@ func (r reply) want(t *testing.T, code codes.Code, replayed bool) reply {
 
 func wantRefusal(t *testing.T, s *status.Status, code codes.Code, reason string) {
 	t.Helper()
-	if d := s.Details(); s.Code() != code || len(d) != 1 || d[0].(*errdetails.ErrorInfo).GetReason() != reason {
+	if d := s.Details(); s.Code() != code || len(d) != 1 || as[*errdetails.ErrorInfo](d[0]).GetReason() != reason {
 		t.Errorf("got %v with %v, want %v with %s", s, d, code, reason)
 	}
 }

@@ -111,12 +111,12 @@ func (s *shop) direct(ctx context.Context, key, method string, req any, handler 
 func TestTheKeyMayBeInAField(t *testing.T) {
 	s := newShop(t, idem.Config{PerRoute: true}, nil)
 	handler := func(ctx context.Context, req any) (any, error) {
-		req.(*errdetails.RequestInfo).ServingData = "changed by the method"
+		as[*errdetails.RequestInfo](req).ServingData = "changed by the method"
 		return order(ctx, s)
 	}
 	for _, key := range []string{"", "", "r1"} {
 		got := must(s.direct(t.Context(), key, create, &errdetails.RequestInfo{RequestId: "r1"}, handler))
-		equal(t, "order", got.(*structpb.Value).GetNumberValue(), 1)
+		equal(t, "order", as[*structpb.Value](got).GetNumberValue(), 1)
 	}
 	equal(t, "status", must(s.guard.Status(t.Context(), idem.Lookup{Scope: "ann", Key: "r1", Method: "POST", Path: create})).Code, 200)
 	for key, field := range map[string]string{"r2": "r1", "": "a\nb"} {
@@ -148,7 +148,7 @@ func TestHealthChecksNeedNoKey(t *testing.T) {
 func TestAnInterceptorJoinsAnotherButNoOtherGuard(t *testing.T) {
 	s := newShop(t, idem.Config{}, func(ctx context.Context, s *shop) (*structpb.Value, error) {
 		v, err := s.direct(ctx, "", create, basket(), func(ctx context.Context, _ any) (any, error) { return order(ctx, s) })
-		return v.(*structpb.Value), err
+		return as[*structpb.Value](v), err
 	})
 	s.call("k").want(t, codes.OK, false)
 	s.call("k").want(t, codes.OK, true)

@@ -80,13 +80,13 @@ type service struct {
 
 // startService runs a process that is killed at each of the points in turn, and restarted.
 func startService(t *testing.T, next string, points ...string) *service {
-	listener, path := must(net.Listen("tcp", "127.0.0.1:0")), filepath.Join(t.TempDir(), "service.db")
+	listener, path := must(net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})), filepath.Join(t.TempDir(), "service.db")
 	s := &service{addr: listener.Addr().String(), db: must(sql.Open("sqlite", path))}
 	must(s.db.Exec("PRAGMA journal_mode = wal; CREATE TABLE effects (id INTEGER PRIMARY KEY)"))
 	if err := sqlitestore.New(s.db).Migrate(t.Context()); err != nil {
 		t.Fatal(err)
 	}
-	socket, ended := must(listener.(*net.TCPListener).File()), make(chan struct{})
+	socket, ended := must(listener.File()), make(chan struct{})
 	go func() {
 		defer close(ended)
 		for _, point := range append(points, "never") {

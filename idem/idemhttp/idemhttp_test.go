@@ -79,7 +79,7 @@ func lose(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }
 func loseAfter(n int) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		_, _ = w.Write(make([]byte, n))
-		w.(http.Flusher).Flush()
+		_ = http.NewResponseController(w).Flush()
 		lose(w, r)
 	}
 }
@@ -222,7 +222,7 @@ func TestWaitsHonourRetryAfterAndGrowWithinTheContext(t *testing.T) {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
 		_, err := post(ctx, client, "https://shop.test/", tea())
-		if e := wantError(t, err, true, 5); !errors.Is(err, context.DeadlineExceeded) || !e.Timeout() || e.StatusCode != 503 || time.Since(at[4]) != 0 {
+		if e := wantError(t, err, true, 5); !errors.Is(err, context.DeadlineExceeded) || !e.Timeout() || e.StatusCode != http.StatusServiceUnavailable || time.Since(at[4]) != 0 {
 			t.Errorf("got %v, %v after the last attempt", err, time.Since(at[4]))
 		}
 		for i, bounds := range [][2]float64{{7.5, 8}, {10, 11}, {2, 4}, {2, 4}} {

@@ -69,7 +69,7 @@ func newGRPCShop(t *testing.T, config idem.Config, method func(ctx context.Conte
 		}, once.Unary))
 	s.server.RegisterService(&grpc.ServiceDesc{ServiceName: "shop.Orders", Methods: []grpc.MethodDesc{{
 		MethodName: "Create",
-		Handler: func(_ any, ctx context.Context, decode func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) { //nolint:revive // gRPC's signature.
+		Handler: func(_ any, ctx context.Context, decode func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) {
 			var item wrapperspb.StringValue
 			if err := decode(&item); err != nil {
 				return nil, err
