@@ -29,20 +29,14 @@ func unpooled[Context any](c Context) (_ Context, giveBack func()) {
 // copyFields copies the wanted fields of a struct under its locks, as goroutines may be using either one.
 // The two then share no exported map or slice.
 func copyFields(to, from reflect.Value, wanted func(name string, field reflect.Value) bool) {
-	lock := reflect.TypeFor[sync.RWMutex]()
-	for i := range from.NumField() {
-		if from.Field(i).Type() == lock {
-			source, _ := reflect.TypeAssert[*sync.RWMutex](fieldAt(from, i).Addr())
-			target, _ := reflect.TypeAssert[*sync.RWMutex](fieldAt(to, i).Addr())
-			source.RLock()
-			defer source.RUnlock()
-			target.Lock()
-			defer target.Unlock()
-		}
-	}
+	source, target := mutexOf(from), mutexOf(to)
+	source.RLock()
+	defer source.RUnlock()
+	target.Lock()
+	defer target.Unlock()
 	for field := range from.Type().Fields() {
 		value := fieldAt(from, field.Index[0])
-		if field.Type == lock || !wanted(field.Name, value) {
+		if field.Type == reflect.TypeFor[sync.RWMutex]() || !wanted(field.Name, value) {
 			continue
 		}
 		if field.IsExported() {
@@ -50,6 +44,16 @@ func copyFields(to, from reflect.Value, wanted func(name string, field reflect.V
 		}
 		fieldAt(to, field.Index[0]).Set(value)
 	}
+}
+
+// mutexOf returns the lock of a context's keys, or a new one if it has none.
+func mutexOf(v reflect.Value) *sync.RWMutex {
+	for i := range v.NumField() {
+		if mu, ok := reflect.TypeAssert[*sync.RWMutex](fieldAt(v, i).Addr()); ok {
+			return mu
+		}
+	}
+	return new(sync.RWMutex)
 }
 
 // fieldAt returns a field that can be read and set even if it is not exported.

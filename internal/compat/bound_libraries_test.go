@@ -272,8 +272,7 @@ func withBun(_ *testing.T, d *database) repository {
 		add: func(ctx context.Context, item string) error { return insert(ctx, orm, item) },
 		count: func(ctx context.Context, item string) (int64, error) {
 			var orders []Order
-			n, err := orm.NewSelect().Model(&orders).Where("item = ?", item).Limit(10).ScanAndCount(ctx) // Two queries at once.
-			return int64(n), err
+			return orm.NewSelect().Model(&orders).Where("item = ?", item).Limit(10).ScanAndCount(ctx) // Two queries at once.
 		},
 		addThen: func(ctx context.Context, item string, then func(context.Context) error) error {
 			return orm.RunInTx(ctx, nil, func(ctx context.Context, tx bun.Tx) error {
