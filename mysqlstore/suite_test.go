@@ -57,21 +57,21 @@ func connect(dsn string, via route) (*sql.DB, error) {
 
 // deadlock loses a real one. InnoDB gives up the transaction that has written less.
 func deadlock(ctx context.Context, db *sql.DB, exec func(string) error) error {
-	rival, err := db.BeginTx(ctx, nil)
+	competitor, err := db.BeginTx(ctx, nil)
 	if err != nil {
 		panic(err)
 	}
-	defer func() { _ = rival.Rollback() }()
-	_, err = rival.ExecContext(ctx, "UPDATE locks SET n = 1 WHERE id = 2")
+	defer func() { _ = competitor.Rollback() }()
+	_, err = competitor.ExecContext(ctx, "UPDATE locks SET n = 1 WHERE id = 2")
 	for id := 10; id < 60 && err == nil; id++ {
-		_, err = rival.ExecContext(ctx, "INSERT INTO locks VALUES (?, 0)", id)
+		_, err = competitor.ExecContext(ctx, "INSERT INTO locks VALUES (?, 0)", id)
 	}
 	if err := errors.Join(err, exec("UPDATE locks SET n = 1 WHERE id = 1")); err != nil {
 		panic(err)
 	}
 	lost := make(chan error, 1)
 	go func() { lost <- exec("UPDATE locks SET n = 1 WHERE id = 2") }()
-	if _, err := rival.ExecContext(ctx, "UPDATE locks SET n = 1 WHERE id = 1"); err != nil {
+	if _, err := competitor.ExecContext(ctx, "UPDATE locks SET n = 1 WHERE id = 1"); err != nil {
 		panic(err)
 	}
 	return <-lost

@@ -79,12 +79,12 @@ func TestRowsLeftOpenFailTheRequest(t *testing.T) {
 	wantOrders(t, pool, 0)
 }
 
-// A rival that takes no lock stands for a cluster on which the lock excludes nobody.
+// A competitor that takes no lock stands for a cluster on which the lock excludes nobody.
 func TestTheFenceHoldsWithoutTheLock(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
-		detached bool
-		rival    string
+		detached   bool
+		competitor string
 	}{
 		"a new row": {false, "INSERT INTO idempotency_keys SELECT * FROM winner"},
 		"a lease":   {true, "DELETE FROM idempotency_keys; INSERT INTO idempotency_keys SELECT * FROM winner"},
@@ -96,7 +96,7 @@ func TestTheFenceHoldsWithoutTheLock(t *testing.T) {
 			must(t, exec(t.Context(), pool, "CREATE TABLE winner AS TABLE idempotency_keys; DELETE FROM idempotency_keys"))
 
 			loser := testhttp.InTx(guard, func(ctx context.Context, tx pgx.Tx) error {
-				return errors.Join(order(ctx, tx), exec(ctx, pool, c.rival))
+				return errors.Join(order(ctx, tx), exec(ctx, pool, c.competitor))
 			})
 			testhttp.Want(t, testhttp.Post(loser, "a"), http.StatusCreated, true)
 			wantOrders(t, pool, 1)

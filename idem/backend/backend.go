@@ -71,7 +71,7 @@ type Hold interface {
 	// apply; after any other error the outcome is unknown.
 	Commit(ctx context.Context, row *Row) error
 	// Rollback undoes the transaction. It returns ErrTxLost if the database had
-	// done so already in a way that a rival on another node can cause.
+	// done so already in a way that a competitor on another node can cause.
 	Rollback(ctx context.Context) error
 }
 

@@ -95,8 +95,8 @@ var raceCases = cases{
 
 	"an error that loses its key to another request is answered as a duplicate": func(e *env) {
 		var winner reply
-		rival := e.serve(idem.Config{}, order)
-		slow := &store{hooked{e.store, func() { winner = rival.post("k") }}, e.store.tx}
+		competitor := e.serve(idem.Config{}, order)
+		slow := &store{hooked{e.store, func() { winner = competitor.post("k") }}, e.store.tx}
 		got := e.serveOn(slow, idem.Config{}, func(c *call) {
 			e.check(c.write("k"))
 			c.WriteHeader(http.StatusBadRequest)

@@ -196,6 +196,14 @@ var refusalCases = cases{
 		e.wantEffects("undone", 0)
 	},
 
+	"a Reject of the completer's request that does not finish the key leaves it stuck": func(e *env) {
+		e.abandon("k")
+		e.completeAll(e.serve(idem.Config{}, func(c *call) { e.check(idem.Reject(c.ctx, http.StatusUnprocessableEntity)) }))
+		e.completeAll(e.serve(idem.Config{}, ride(succeed)))
+		e.wantEffects("k", 0)
+		equal(e, "the state", e.row("k").State, backend.Stuck)
+	},
+
 	"a detached attempt that died with no step is never sent, and is removed in time": func(e *env) {
 		v := e.victim("detached")
 		v.hear()

@@ -122,25 +122,6 @@ func (a *Attempt) start(s seen) error {
 	return err
 }
 
-// owns reports whether this attempt, or one that encloses it, is at work on the key. The attempt may be nil.
-func (a *Attempt) owns(keys backend.Keys, id backend.ID) bool {
-	return a != nil && (a.Engine.Keys == keys && a.Task.ID == id && a.ctx.Err() == nil || a.tx.outer.owns(keys, id))
-}
-
-// holds returns the open transactions of this attempt and those that enclose it. The attempt may be nil.
-func (a *Attempt) holds() []backend.Hold {
-	if a == nil {
-		return nil
-	}
-	holds := a.tx.outer.holds()
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if !a.closed && a.tx.hold != nil {
-		holds = append(holds, a.tx.hold)
-	}
-	return holds
-}
-
 // Wish changes the wishes of the context's attempt. An error from f fails the request.
 func Wish(ctx context.Context, f func(*Engine, *Wishes) error) error {
 	a := From(ctx)
@@ -289,7 +270,7 @@ func (a *Attempt) settle(ending Ending, res Result) (row *backend.Row, err error
 		if outcome.Key == Finish {
 			cause = a.finish(res, outcome.Undo)
 		} else if cause = a.tx.commit(unfinished(a.tx.row, outcome.Key, a.describe(cause, res))); cause == nil && outcome.Key == Stick {
-			a.emit(observe.Stuck, fmt.Errorf("the client was refused after %q, so only its retry or an operator resumes the request", a.tx.row.RecoveryPoint))
+			a.emit(observe.Stuck, fmt.Errorf("the request was refused after %q, so only its client or an operator resumes it", a.tx.row.RecoveryPoint))
 		}
 		if cause == nil {
 			committed = outcome
@@ -314,7 +295,7 @@ func (a *Attempt) settle(ending Ending, res Result) (row *backend.Row, err error
 	}
 	if err := a.tx.release(outcome.Key, a.describe(cause, res)); err != nil {
 		a.emit(observe.StoreError, fmt.Errorf("give up the lease: %w", err))
-	} else if outcome.Key == Halt && outcome.Send && facts.ByCompleter { // No client hears of it.
+	} else if outcome.Key == Halt && outcome.Send { // The answer does not show it.
 		a.emit(observe.Halted, ErrHalted)
 	}
 	if lost {

@@ -158,8 +158,8 @@ func Settle(f Facts) Outcome {
 		return Outcome{Key: unknown}
 	case f.final():
 		return Outcome{Commit: f.Answer <= Redirect, Key: Finish, Undo: f.Answer > Redirect, Send: true, Durable: true}
-	case f.HasSteps && !f.ByCompleter && (f.Answer == Refusal || f.Answer == Redirect && f.Early):
-		// The client takes this for a no, so the completer must never make it a yes.
+	case f.HasSteps && (!f.ByCompleter || f.Rejected) && (f.Answer == Refusal || f.Answer == Redirect && f.Early):
+		// The client takes this for a no, or the application meant it as one. The completer must never make it a yes.
 		return Outcome{Key: max(open, Stick), Send: true, Durable: true}
 	case f.Answer == Redirect && !f.Aborted && (!f.Early || f.Wrote):
 		// A client would have got this as a success, so the handler may have had all its effects.

@@ -55,14 +55,14 @@ func TestSettleKeepsItsInvariantsForAllFacts(t *testing.T) {
 			return implies(o.Key == Finish, o.Send && o.Durable)
 		},
 		"no refused request is left to the completer": func(f Facts, o Outcome) bool {
-			refused := o.Send && !f.ByCompleter && (f.Answer == Refusal || f.Answer == Redirect && f.Early)
+			refused := o.Send && (!f.ByCompleter || f.Rejected) && (f.Answer == Refusal || f.Answer == Redirect && f.Early)
 			return implies(refused && f.HasSteps, o.Key != Free && o.Durable)
 		},
 		"undos run if, and only if, the key finishes without its writes": func(_ Facts, o Outcome) bool {
 			return o.Undo == (o.Key == Finish && !o.Commit)
 		},
 		"only a refusal makes a key stuck": func(f Facts, o Outcome) bool {
-			return implies(o.Key == Stick, o.Send && f.HasSteps && !f.ByCompleter && f.Answer != Success && f.Answer != Error)
+			return implies(o.Key == Stick, o.Send && f.HasSteps && (!f.ByCompleter || f.Rejected) && f.Answer != Success && f.Answer != Error)
 		},
 		"the completer's lack of credentials finishes no key": func(f Facts, o Outcome) bool {
 			return implies(f.ByCompleter && o.Key == Finish && (f.Answer == Redirect || f.Answer == Refusal), f.Advanced || f.Rejected)

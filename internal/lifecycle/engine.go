@@ -65,11 +65,10 @@ func (t *Task) Keyless() bool { return t.ID == backend.ID{} }
 // refuse with, or neither when the handler's own result stands.
 func (e *Engine) Run(ctx context.Context, t *Task, handler func(context.Context) Result) (*backend.Row, error) {
 	var s seen
-	var err error
+	err := makeRoom(ctx, e, t)
 	switch {
 	case t.Keyless():
-	case From(ctx).owns(e.Keys, t.ID):
-		err = Misuse("a Do has the key of its own caller, and could only wait for that; give it another")
+	case err != nil:
 	case e.Wait == 0 || t.Resumed != nil:
 		s, err = e.look(ctx, t, e.probablyFinished(t.ID), 0)
 	default:
@@ -126,7 +125,7 @@ func (e *Engine) look(ctx context.Context, t *Task, peek bool, wait time.Duratio
 		}
 	}
 	for {
-		claim := backend.Claim{ID: t.ID, Wait: wait, Waiter: true, Mark: e.placeholder(t), Outer: From(ctx).holds()}
+		claim := backend.Claim{ID: t.ID, Wait: wait, Waiter: true, Mark: e.placeholder(t), Outer: holds(From(ctx))}
 		hold, err := e.lock(bounded, claim)
 		if err != nil {
 			return seen{}, storeError(err)

@@ -42,7 +42,7 @@ type transaction struct {
 func (t *transaction) claim() backend.Claim {
 	claim := backend.Claim{
 		ID: t.task.ID, Wait: min(2*time.Second, t.engine.StoreTimeout/2), Silence: t.engine.Timeout,
-		Mark: t.placeholder, Admitted: t.lease.pause, Outer: t.outer.holds(),
+		Mark: t.placeholder, Admitted: t.lease.pause, Outer: holds(t.outer),
 	}
 	if t.row.Version != 0 {
 		claim.Known = &t.row
@@ -159,7 +159,7 @@ func (t *transaction) winner() (s seen, found bool) {
 	}
 	ctx, cancel := t.engine.bounded(t.ctx)
 	defer cancel()
-	hold, err := t.engine.lock(ctx, backend.Claim{ID: t.task.ID, Mark: t.placeholder, Outer: t.outer.holds()})
+	hold, err := t.engine.lock(ctx, backend.Claim{ID: t.task.ID, Mark: t.placeholder, Outer: holds(t.outer)})
 	if err != nil {
 		return s, false
 	}
