@@ -5,11 +5,13 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/onceward/onceward/idem"
 	"github.com/onceward/onceward/idem/observe"
@@ -183,4 +185,20 @@ func TestAHandlersOwnCommitIsLoggedWhateverItAnswers(t *testing.T) {
 		w.WriteHeader(http.StatusInternalServerError)
 	})), "k", "")
 	wantWarnings(t, *warnings, "called Commit or Rollback")
+}
+
+func TestATimeoutAfterABoundWriteNamesAStatementWithoutTheContext(t *testing.T) {
+	store, db := newStore()
+	defer db.Close()
+	bound := store.BoundDB()
+	defer bound.Close()
+	g := must(idem.New(store, idem.Config{Scope: idem.SingleCaller, Timeout: time.Second, Logger: slog.New(slog.DiscardHandler)}))
+	_, err := idem.Do(t.Context(), g, "s", "k", 0, func(ctx context.Context, _ int) (int, error) {
+		must(bound.ExecContext(ctx, "INSERT INTO orders DEFAULT VALUES"))
+		<-ctx.Done()
+		return 0, nil
+	})
+	if !errors.Is(err, idem.ErrTimeout) || !strings.Contains(err.Error(), "request's context") {
+		t.Errorf("got %v", err)
+	}
 }

@@ -29,7 +29,8 @@ func serveReportingBoundaries() error {
 	defer db.Close()
 	slog.SetDefault(slog.New(slog.DiscardHandler)) // Kills make a lot of noise.
 	at := reporter(string(config.Partners) + boundaryPath)
-	db.Store = &reportingStore{db.Store, db.Store.(backend.Queue), at}
+	queue, _ := db.Store.(backend.Queue) // Every store of dburl is one.
+	db.Store = &reportingStore{db.Store, queue, at}
 	http.DefaultClient.Transport = reportingTransport{at}
 	return config.serve(db)
 }

@@ -164,6 +164,19 @@ func TestATransactionThatAStepCutsOffFailsTheRequest(t *testing.T) {
 	})
 }
 
+func TestAStatementThatIsNotTheStepsOwnIsRefusedWhileItRuns(t *testing.T) {
+	onEach(t, func(t *testing.T, a *app) {
+		wantMisuse(t, a.run(t, func(outer context.Context) error {
+			return a.step(outer, "step", func(ctx context.Context) error {
+				must(t, add(ctx, a.bound, 1))
+				_ = add(outer, a.bound, 2)
+				return nil
+			})
+		}), "the context that it gives")
+		wantBalance(t, a, 100)
+	})
+}
+
 func TestATransactionThatIsLeftOpenNeverCommits(t *testing.T) {
 	onEach(t, func(t *testing.T, a *app) {
 		var tx handle

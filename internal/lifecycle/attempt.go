@@ -240,7 +240,9 @@ func (a *Attempt) facts(ending Ending, res Result) (f Facts, cause error) {
 	case cause != nil:
 		f.Ending = Failed
 	case a.ctx.Err() != nil:
-		f.Ending, cause = Cancelled, context.Cause(a.ctx)
+		if f.Ending, cause = Cancelled, context.Cause(a.ctx); a.wroteBound && errors.Is(cause, ErrTimeout) {
+			cause = errTimeoutWithLocks
+		}
 	default:
 		cause = cmp.Or(a.steps.err, res.Err)
 	}

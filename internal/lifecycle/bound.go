@@ -20,6 +20,10 @@ func (b Bound) Hold(ctx context.Context) (hold backend.Hold, err error) {
 	switch {
 	case a.killed():
 		return nil, errKilled
+	case a.steps.inTx && ctx.Value(stepKey{a}) != a.steps.running:
+		// It may be another goroutine's, which the Step's retry would undo and a resumed run repeat.
+		return nil, a.fail(Misuse("a statement came with the request's context while the Step " + a.steps.running +
+			" was running; inside a Step use the context that it gives, and let other goroutines finish before it"))
 	case a.steps.running != "" && a.tx.lent:
 		return a.tx.hold, nil
 	case a.closed && a.steps.running == "":

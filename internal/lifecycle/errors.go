@@ -27,6 +27,8 @@ var (
 	errPanic   = errors.New("idem: the handler panicked")
 	errOutside = Misuse("no guard is active in this context; use the request's context in a handler under Guard.Wrap " +
 		"(which passes GET, HEAD, OPTIONS and TRACE through), or use Do")
+	errTimeoutWithLocks = fmt.Errorf("%w with rows locked; check that all its statements have the request's context, "+
+		"as one without waits for those locks and then commits by itself, on every retry", ErrTimeout)
 	errCallExpired = fmt.Errorf("%w: %s", ErrHalted, noteCallExpired)
 	errEnded       = Misuse("the request has ended; finish all work before the handler returns")
 

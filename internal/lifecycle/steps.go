@@ -58,6 +58,9 @@ func (s *steps) restart(age time.Duration) {
 	}
 }
 
+// stepKey finds, in the context of a Step's function, that Step's name.
+type stepKey struct{ *Attempt }
+
 // Step is idem.Step. lend gives the application's type of transaction.
 func Step[Tx, T any](ctx context.Context, a *Attempt, name string,
 	lend func(context.Context, backend.Hold) (Tx, error), fn func(context.Context, Tx) (T, error),
@@ -84,7 +87,7 @@ func Step[Tx, T any](ctx context.Context, a *Attempt, name string,
 		if err != nil {
 			return value, ownError{storeError(err)}
 		}
-		unlocked(a, func() { value, err = fn(ctx, tx) })
+		unlocked(a, func() { value, err = fn(context.WithValue(ctx, stepKey{a}, name), tx) })
 		if err = cmp.Or(err, context.Cause(a.ctx)); err != nil {
 			return value, err
 		}
