@@ -51,7 +51,7 @@ func newService(db *dburl.DB, partners partnerClient, lease time.Duration) (http
 	j, err := janitor.New(db.Store, janitor.Config{
 		Handler:      mux,       // Finishes requests whose client never came back.
 		Deliver:      s.deliver, // Sends what was staged.
-		PollInterval: lease / 10, Backoff: lease / 4, DeliverTimeout: lease, HandlerTimeout: 4 * lease,
+		PollInterval: lease / 10, Backoff: lease / 4, DeliverTimeout: lease, HandlerTimeout: 10 * lease,
 	})
 	return mux, j, err
 }
