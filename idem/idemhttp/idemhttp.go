@@ -83,7 +83,8 @@ func (t *Transport) honours(u *url.URL) bool {
 }
 
 // ErrSharedKey means that a request was not sent, because another in the same idem.Call has used the Call's key.
-var ErrSharedKey = errors.New("idemhttp: a different request has used this Call's key; give each request a Call of its own")
+// An equal request may use it again once that one has failed.
+var ErrSharedKey = errors.New("idemhttp: another request has used this Call's key; give each request a Call of its own")
 
 // Error is what a [Transport] gives up with. Find it with [errors.As].
 type Error struct {
@@ -92,7 +93,7 @@ type Error struct {
 	// Unknown says that the request may have taken effect, or may yet. It is false only if
 	// the transport made the key itself, and never got a connection to send it on.
 	Unknown bool
-	// Attempts counts the tries.
+	// Attempts counts the tries, those before a redirect too.
 	Attempts int
 	// StatusCode is that of the last attempt's response, or zero if it had none.
 	StatusCode int

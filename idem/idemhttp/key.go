@@ -1,6 +1,7 @@
 package idemhttp
 
 import (
+	"context"
 	"crypto/rand"
 	"crypto/sha256"
 	"fmt"
@@ -14,38 +15,50 @@ import (
 const keyHeader = "Idempotency-Key"
 
 // giveKey sees that r has a key. It is fresh if no earlier request can have carried it.
-func giveKey(r *http.Request) (key string, fresh bool, err error) {
+// If the key was taken from a Call, the caller must give it back unless the request succeeds.
+func giveKey(r *http.Request, earlier *history) (key string, fresh, taken bool, err error) {
 	if key, err = keyheader.Parse(r.Header); err != nil {
-		return "", false, fmt.Errorf("idemhttp: %w", err)
+		return "", false, false, fmt.Errorf("idemhttp: %w", err)
 	}
-	// A client builds a redirected request from its caller's headers, which lack the key that was added here.
-	if from := r.Response; from != nil && from.Request != nil {
-		if earlier, _ := keyheader.Parse(from.Request.Header); earlier != "" {
-			if key == "" {
-				key, r.Header[keyHeader] = earlier, []string{earlier}
-			}
-			return key, false, nil
+	call, own := callkey.From(r.Context()), key != ""
+	switch {
+	case own:
+	case earlier != nil: // A client builds a redirected request from its caller's headers, which lack the key that was added here.
+		key = earlier.key
+	case call != nil:
+		key = call.Key
+	default:
+		if err := callkey.Missing(r.Context()); err != nil {
+			return "", false, false, err
 		}
+		key, fresh = newKey(), true
 	}
-	call := callkey.From(r.Context())
-	if key == "" {
-		if fresh = call == nil; fresh {
-			key = newKey()
-		} else {
-			key = call.Key
-		}
+	if !own {
 		r.Header.Set(keyHeader, key)
 	}
-	if call != nil && key == call.Key {
-		sum, err := digest(r)
-		if err != nil {
-			return "", false, fmt.Errorf("idemhttp: read the request's body: %w", err)
-		}
-		if !call.Claim(sum) {
-			return "", false, ErrSharedKey
-		}
+	if earlier != nil || call == nil || key != call.Key {
+		return key, fresh, false, nil
 	}
-	return key, fresh, nil
+	sum, err := digest(r)
+	if err != nil {
+		return "", false, false, fmt.Errorf("idemhttp: read the request's body: %w", err)
+	}
+	// An equal request is a retry only after a failure. Otherwise it is a second payment, which would get the first one's answer.
+	if !call.Claim(sum) || !own && !call.Taken.CompareAndSwap(false, true) {
+		return "", false, false, ErrSharedKey
+	}
+	return key, false, !own, nil
+}
+
+// settleKey tells the request's Call, if it has the key, whether another request may retry this one.
+func settleKey(ctx context.Context, key string, taken bool, res *http.Response) {
+	switch call := callkey.From(ctx); {
+	case call == nil || call.Key != key:
+	case res != nil && res.StatusCode < http.StatusBadRequest && !keepsMethod(res.StatusCode):
+		call.Taken.Store(true)
+	case taken:
+		call.Taken.Store(false)
+	}
 }
 
 // newKey returns a version 4 UUID, the one form that every server takes.

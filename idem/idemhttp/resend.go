@@ -23,31 +23,36 @@ import (
 // It is resent after a lost answer, a 502, 503 or 504, and a 409 or 429 that asks for a retry,
 // if it has no body or has GetBody. When that is no longer possible, the error is an [*Error].
 func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
-	switch r.Method {
-	case "", http.MethodGet, http.MethodHead, http.MethodOptions, http.MethodTrace:
-		return t.config.Base.RoundTrip(r)
-	}
-	if r.URL == nil || r.Header == nil || !t.honours(r.URL) {
-		return t.config.Base.RoundTrip(r)
+	earlier := historyOf(r)
+	if isSafe(r.Method) || r.URL == nil || r.Header == nil || !t.honours(r.URL) {
+		return t.passOn(r, earlier)
 	}
 	r = r.Clone(r.Context())
-	key, fresh, err := giveKey(r)
+	key, fresh, taken, err := giveKey(r, earlier)
 	if err != nil {
-		if r.Body != nil {
-			r.Body.Close()
-		}
+		closeBody(r)
 		return nil, err
 	}
+	h := history{key: key}
+	if earlier != nil {
+		h.attempts, h.open = earlier.attempts, earlier.open
+	}
+	res, err := t.resend(r, h, fresh)
+	settleKey(r.Context(), key, taken, res)
+	return res, err
+}
 
-	failure, body := &Error{Key: key, Unknown: !fresh}, r.Body
-	backoff, sentBefore := min(t.config.Backoff, t.config.MaxBackoff), false
+// resend sends a keyed request until it has an answer.
+func (t *Transport) resend(r *http.Request, h history, fresh bool) (res *http.Response, err error) {
+	failure, body := &Error{Key: h.key, Unknown: !fresh, Attempts: h.attempts}, r.Body
+	backoff := min(t.config.Backoff, t.config.MaxBackoff)
 	for {
 		a := t.send(r, body)
 		failure.Attempts++
 		failure.Unknown, failure.StatusCode, failure.Err = failure.Unknown || a.sent, a.status, a.err
-		switch {
+		switch h.open = h.open || a.repeated; {
 		case a.err != nil:
-		case sentBefore && a.turnedAway():
+		case h.open && a.turnedAway():
 			a.response.Body.Close()
 			failure.Err = fmt.Errorf("the server answered %d, which says nothing of the earlier attempts", a.status)
 			return nil, failure
@@ -55,9 +60,11 @@ func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
 			if a.streaming {
 				a.response.Body = &restOfBody{a.response.Body, *failure}
 			}
+			h.attempts, h.open = failure.Attempts, h.open && !replayed(a.response)
+			h.attach(a.response)
 			return a.response, nil
 		}
-		sentBefore = sentBefore || a.sent
+		h.open = h.open || a.sent
 
 		wait := a.retryAfter + backoff/2 + rand.N(backoff/2) //nolint:gosec // Jitter.
 		if err = t.obstacle(r, a, failure.Attempts); err == nil {
@@ -114,6 +121,8 @@ type attempt struct {
 	status   int
 	// sent says that the server may have got the request.
 	sent bool
+	// repeated says that net/http sent it again by itself, as it does a keyed request when a used connection breaks.
+	repeated bool
 	// streaming says that the response's body has yet to arrive in full.
 	streaming  bool
 	retryAfter time.Duration
@@ -124,18 +133,19 @@ const maxBuffered = 1 << 20
 
 func (t *Transport) send(r *http.Request, body io.ReadCloser) attempt {
 	// An error from dialling proves nothing: net/http may have sent the request on another connection first.
-	var asked, connected atomic.Bool
+	var asked atomic.Bool
+	var connections atomic.Int32
 	r = r.Clone(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{
 		GetConn: func(string) { asked.Store(true) },
-		GotConn: func(httptrace.GotConnInfo) { connected.Store(true) },
+		GotConn: func(httptrace.GotConnInfo) { connections.Add(1) },
 	}))
 	r.Body = body
 	res, err := t.config.Base.RoundTrip(r)
 	if err != nil {
-		return attempt{err: err, sent: connected.Load() || !asked.Load()}
+		return attempt{err: err, sent: connections.Load() > 0 || !asked.Load()}
 	}
 	res.Request = r
-	a := attempt{status: res.StatusCode, sent: true, retryAfter: retryAfter(res.Header)}
+	a := attempt{status: res.StatusCode, sent: true, repeated: connections.Load() > 1, retryAfter: retryAfter(res.Header)}
 	if res.Body == nil || res.StatusCode == http.StatusSwitchingProtocols {
 		a.response = res
 		return a

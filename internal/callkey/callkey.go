@@ -8,7 +8,9 @@ import (
 
 // Call is one run of a Call's function.
 type Call struct {
-	Key   string
+	Key string
+	// Taken says that a request with the key is in flight, or has succeeded.
+	Taken atomic.Bool
 	first atomic.Pointer[string]
 }
 
@@ -24,6 +26,10 @@ func From(ctx context.Context) *Call {
 	c, _ := ctx.Value(contextKey{}).(*Call)
 	return c
 }
+
+// Missing is told of a request that has no Call in its context, and is about to get a random key. An error forbids that.
+// Package lifecycle replaces it when it is linked in, so that a program which is only a client need not link that.
+var Missing = func(context.Context) error { return nil }
 
 // Claim reports whether the request with this digest may carry the key: the first may, and its repeats.
 func (c *Call) Claim(digest string) bool {

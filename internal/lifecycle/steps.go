@@ -8,6 +8,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
@@ -24,6 +25,8 @@ type steps struct {
 	undos []record.Undo
 	// running names the Step or Call that is running, which busy counts.
 	running string
+	// calling names the Call whose function is running. It is read without the lock.
+	calling atomic.Pointer[string]
 	// inTx says that a Step has its transaction.
 	inTx       bool
 	busy       sync.WaitGroup
@@ -125,7 +128,11 @@ func Call[T any](ctx context.Context, a *Attempt, name string, fn func(ctx conte
 		}
 		key := record.CallKey(a.tx.row.Nonce, name)
 		a.tx.process.atCall(&a.tx, "before", name)
-		unlocked(a, func() { value, err = fn(callkey.With(ctx, key), key) })
+		unlocked(a, func() {
+			a.steps.calling.Store(&name)
+			defer a.steps.calling.Store(nil)
+			value, err = fn(callkey.With(ctx, key), key)
+		})
 		if a.tx.process.atCall(&a.tx, "after", name); err != nil {
 			return value, err
 		}
