@@ -118,7 +118,7 @@ func (i *Interceptor) fieldKey(request any) (string, error) {
 	}
 	switch field := m.Descriptor().Fields().ByName(protoreflect.Name(i.config.KeyField)); {
 	case field == nil:
-		return "", nil
+		return "", misspelt(m.Descriptor().Fields(), i.config.KeyField)
 	case field.Kind() != protoreflect.StringKind || field.IsList():
 		return "", lifecycle.Misuse(fmt.Sprintf("Config.KeyField names %s, which is not a string", field.FullName()))
 	case !m.Has(field): // A default value would be one key for every call.
@@ -126,6 +126,17 @@ func (i *Interceptor) fieldKey(request any) (string, error) {
 	default:
 		return m.Get(field).String(), nil
 	}
+}
+
+// misspelt fails if name is a field's name in Go or JSON, which would leave every call without its key.
+func misspelt(fields protoreflect.FieldDescriptors, name string) error {
+	letters := strings.ReplaceAll(name, "_", "")
+	for n := range fields.Len() {
+		if f := fields.Get(n); strings.EqualFold(strings.ReplaceAll(string(f.Name()), "_", ""), letters) {
+			return lifecycle.Misuse(fmt.Sprintf("Config.KeyField is %s, but the field is %s; spell it as in its .proto file", name, f.FullName()))
+		}
+	}
+	return nil
 }
 
 // join checks that the guard which the call is already under does all that this one would.
