@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/onceward/onceward/idem"
+	"github.com/onceward/onceward/internal/rpccode"
 )
 
 // RPC guards a handler that speaks Connect, gRPC or gRPC-Web, such as one of
@@ -39,7 +40,7 @@ func RPC[Tx any](guard *idem.Guard[Tx], handler http.Handler) http.Handler {
 			out.fail()
 			_ = idem.Abort(r.Context()) // It fails only outside a guard.
 		default:
-			judge(r.Context(), status, status == http.StatusBadRequest || status == http.StatusNotFound || status == http.StatusConflict)
+			judge(r.Context(), status, rpccode.MayStore(status))
 		}
 	}))
 }
@@ -98,47 +99,23 @@ func (w *rpcWriter) outcome() int {
 	case w.status >= http.StatusBadRequest:
 		return w.status
 	case code != "":
-		return statusOf(code)
+		return rpccode.Status(code)
 	case w.hasType("application/connect+"):
 		var end struct{ Error *struct{ Code string } }
 		if json.Unmarshal(w.lastPayload(), &end) != nil {
 			return unknownOutcome
 		} else if end.Error != nil {
-			return statusOf(end.Error.Code)
+			return rpccode.Status(end.Error.Code)
 		}
 	case w.hasType("application/grpc"):
 		for line := range strings.Lines(strings.ToLower(string(w.lastPayload()))) {
 			if code, ok := strings.CutPrefix(line, "grpc-status:"); ok {
-				return statusOf(strings.TrimSpace(code))
+				return rpccode.Status(strings.TrimSpace(code))
 			}
 		}
 		return unknownOutcome
 	}
 	return http.StatusOK
-}
-
-// statusOf takes gRPC's number for a code, or Connect's name.
-func statusOf(code string) int {
-	switch code {
-	case "0":
-		return http.StatusOK
-	case "3", "invalid_argument", "9", "failed_precondition", "11", "out_of_range":
-		return http.StatusBadRequest
-	case "5", "not_found":
-		return http.StatusNotFound
-	case "6", "already_exists", "10", "aborted":
-		return http.StatusConflict
-	case "7", "permission_denied":
-		return http.StatusForbidden
-	case "16", "unauthenticated":
-		return http.StatusUnauthorized
-	case "8", "resource_exhausted":
-		return http.StatusTooManyRequests
-	case "1", "canceled":
-		return 499 // As Connect sends it.
-	default:
-		return http.StatusInternalServerError
-	}
 }
 
 // lastPayload returns nil unless the body ends with a whole closing frame that can be read.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"strconv"
 	"strings"
 
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
@@ -12,29 +13,10 @@ import (
 
 	"github.com/onceward/onceward/idem"
 	"github.com/onceward/onceward/internal/lifecycle"
+	"github.com/onceward/onceward/internal/rpccode"
 )
 
-// judgedAs is the status that glue.RPC takes each code for. Any other is a 500.
-var judgedAs = map[codes.Code]int{
-	codes.OK:                 http.StatusOK,
-	codes.InvalidArgument:    http.StatusBadRequest,
-	codes.FailedPrecondition: http.StatusBadRequest,
-	codes.OutOfRange:         http.StatusBadRequest,
-	codes.Unauthenticated:    http.StatusUnauthorized,
-	codes.PermissionDenied:   http.StatusForbidden,
-	codes.NotFound:           http.StatusNotFound,
-	codes.AlreadyExists:      http.StatusConflict,
-	codes.Aborted:            http.StatusConflict,
-	codes.ResourceExhausted:  http.StatusTooManyRequests,
-	codes.Canceled:           499,
-}
-
-func httpStatus(code codes.Code) int {
-	if judged, ok := judgedAs[code]; ok {
-		return judged
-	}
-	return http.StatusInternalServerError
-}
+func httpStatus(code codes.Code) int { return rpccode.Status(strconv.Itoa(int(code))) }
 
 // statusOf returns what the server sends for a method's error, and whether the error itself says so.
 func statusOf(err error) (s *status.Status, explicit bool) {
@@ -55,7 +37,7 @@ func judge(ctx context.Context, err error) {
 	}
 	s, explicit := statusOf(err)
 	judged, a := httpStatus(s.Code()), lifecycle.From(ctx)
-	mayStore := judged == http.StatusBadRequest || judged == http.StatusNotFound || judged == http.StatusConflict
+	mayStore := rpccode.MayStore(judged)
 	if hasSteps, callFailed := a.Progress(); !explicit && s.Code() == codes.Unknown && hasSteps && !callFailed && a.Task.Resumed == nil {
 		// An outer interceptor may turn the error into a refusal, so the completer must not carry the call out.
 		judged = http.StatusConflict
