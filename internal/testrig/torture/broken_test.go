@@ -195,6 +195,7 @@ func proveChecker(t *testing.T, e engine) {
 				in.calm = caller != accusing // Under faults, theirs would be excused.
 			case eager:
 				in.path, in.order.Refusal, in.givesUp = "/plain/payouts", http.StatusForbidden, true
+				in.calm = true // It is sent once, so a slow machine must not turn its refusal into a 503.
 			case reckless:
 				if n > 0 {
 					continue
