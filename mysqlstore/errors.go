@@ -31,6 +31,8 @@ const (
 
 var errReadOnly = errors.New("the database is read-only, perhaps a replica; connect to the primary")
 
+var errOtherDatabase = errors.New("the handler changed the database with USE, where no janitor would find the job; name the database in its statements instead")
+
 func number(err error) uint16 {
 	if e, ok := errors.AsType[*mysql.MySQLError](err); ok {
 		return e.Number

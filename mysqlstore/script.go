@@ -22,15 +22,15 @@ type script struct {
 // begin turns autocommit off: after a deadlock the transaction is gone, and the
 // handler's next statement would commit by itself. wait_timeout ends a silent holder.
 func (*script) begin(silence int64) string {
-	return "SET @onceward = @@session.wait_timeout, autocommit = 0, wait_timeout = " + strconv.FormatInt(silence, 10)
+	return "SET @onceward = @@session.wait_timeout, @onceward_database = DATABASE(), autocommit = 0, wait_timeout = " + strconv.FormatInt(silence, 10)
 }
 
 // end undoes begin. Turning autocommit on commits, so it must never follow work that is to be undone.
 func (s *script) end(autocommit string) string {
 	if s.lock == "" {
-		return "SET autocommit = " + autocommit + ", wait_timeout = @onceward, @onceward = NULL"
+		return "SET autocommit = " + autocommit + ", wait_timeout = @onceward, @onceward = NULL, @onceward_database = NULL"
 	}
-	return "SET autocommit = " + autocommit + ", wait_timeout = @onceward, @onceward = RELEASE_LOCK('" + s.lock + "'), @onceward = NULL"
+	return "SET autocommit = " + autocommit + ", wait_timeout = @onceward, @onceward = RELEASE_LOCK('" + s.lock + "'), @onceward = NULL, @onceward_database = NULL"
 }
 
 // opening sends begin with the claim, whose arguments are all inline.

@@ -3,6 +3,7 @@ package mysqlstore
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"sync/atomic"
 	"time"
 
@@ -164,13 +165,22 @@ func (s *session) Mark(ctx context.Context, tx *sql.Tx, version, next int64) err
 }
 
 func (s *session) Stage(ctx context.Context, tx *sql.Tx, job backend.Job) error {
-	return s.store.stage(ctx, queries(tx), job)
+	err := s.store.stage(ctx, queries(tx), job)
+	if number(err) == nullColumn {
+		s.unfit.Store(true)
+		return errOtherDatabase
+	}
+	return err
 }
 
 // Lost finds the transaction that Galera aborted for a winner on another node.
 func (s *session) Lost(ctx context.Context, tx *sql.Tx, version int64) bool {
 	seen, err := queries(tx).ReadVersion(ctx, gen.ReadVersionParams{Scope: s.id.Scope, ID: s.id.Key})
-	return s.store.Retryable(err) || sqlstore.IgnoreNoRows(err) == nil && seen != version
+	gone := sqlstore.IgnoreNoRows(err) == nil && seen != version
+	if gone || missingTable(err) {
+		s.unfit.Store(true) // As in Explain.
+	}
+	return gone || s.store.Retryable(err)
 }
 
 // Restore keeps a connection only if it is certain that the lock and the settings are gone.
@@ -189,7 +199,8 @@ func (s *session) Leave() { s.gate.Leave() }
 
 // Explain sees every error of the store's statements before the transaction ends.
 func (s *session) Explain(err error) error {
-	if readOnly(err) {
+	// The cause of a missing row or table may be the handler's USE, which no rollback undoes.
+	if readOnly(err) || missingTable(err) || errors.Is(err, backend.ErrTxLost) {
 		s.unfit.Store(true)
 	}
 	return explain(err)

@@ -42,7 +42,7 @@ func (b *base) needFullJobs(ctx context.Context) error {
 	return err
 }
 
-func (b *base) stage(ctx context.Context, q *gen.Queries, job backend.Job) error {
+func (b *base) stage(ctx context.Context, q *gen.Queries, first searchPath, job backend.Job) error {
 	table := b.jobs.Load()
 	staged := func(rows int64, err error) error {
 		if err == nil && rows == 0 {
@@ -54,7 +54,9 @@ func (b *base) stage(ctx context.Context, q *gen.Queries, job backend.Job) error
 		if err := sqlstore.FitsOldSchema(job); err != nil {
 			return err
 		}
-		return staged(q.StageJob(ctx, gen.StageJobParams{ID: job.ID, Kind: job.Kind, Payload: job.Payload, OwnTable: table.Name}))
+		return staged(q.StageJob(ctx, gen.StageJobParams{
+			ID: job.ID, Kind: job.Kind, Payload: job.Payload, OwnTable: table.Name, FirstPath: first.path, FirstRole: first.role,
+		}))
 	}
 	if job.After != "" {
 		if err := sqlstore.Linked(q.LinkFullJob(ctx, gen.LinkFullJobParams{ID: job.After, NextID: job.ID})); err != nil {
@@ -63,7 +65,7 @@ func (b *base) stage(ctx context.Context, q *gen.Queries, job backend.Job) error
 	}
 	return staged(q.StageFullJob(ctx, gen.StageFullJobParams{
 		ID: job.ID, Kind: job.Kind, Payload: job.Payload, Scope: job.Scope, Key: job.Key, Trace: job.Trace,
-		SealedWith: job.SealedWith, AfterID: job.After, OwnTable: table.Name,
+		SealedWith: job.SealedWith, AfterID: job.After, OwnTable: table.Name, FirstPath: first.path, FirstRole: first.role,
 	}))
 }
 

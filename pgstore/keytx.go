@@ -35,6 +35,7 @@ type keyTx struct {
 	level  sql.IsolationLevel
 	locked bool
 	row    *backend.Row
+	path   searchPath
 	// sessionLock is the id of the lock while the session holds it, rather than the transaction.
 	sessionLock *int64
 	// shared says that the handler may have used the transaction.
@@ -93,14 +94,17 @@ func (t *keyTx) begin(ctx context.Context, s *server) (pgx.Tx, error) {
 func (t *keyTx) open(ctx context.Context, db gen.DBTX, s *server) (level string, err error) {
 	if sqlstore.Keyless(t.claim) {
 		t.locked = true
-		return "", limitSilence(ctx, db, t.claim)
+		if err := limitSilence(ctx, db, t.claim); err != nil || t.store.schema != nil {
+			return "", err
+		}
+		return "", t.path.show(ctx, db)
 	}
 	q := t.store.queries(db)
 	lock, err := s.tryLock(ctx, q, t.claim)
 	if err != nil {
 		return "", err
 	}
-	t.locked = lock.Locked
+	t.locked, t.path = lock.Locked, searchPath{lock.Path, lock.Role, lock.KeysTable}
 	t.row, err = read(ctx, q, t.claim.ID, t.claim.Known)
 	return lock.Isolation, err
 }
@@ -119,6 +123,7 @@ func (t *keyTx) openChained(ctx context.Context, db gen.DBTX, s *server) (level 
 	if err != nil {
 		return "", err
 	}
+	t.path = searchPath{lock.Path, lock.Role, lock.KeysTable}
 	if t.locked = lock.Locked; t.locked {
 		t.sessionLock = &lock.ID
 	}
@@ -171,6 +176,11 @@ func (t *keyTx) commit(ctx context.Context, row *backend.Row) error {
 				}
 				if b.results != nil {
 					t.sessionLock = nil
+				}
+			}
+			if t.store.schema == nil {
+				if err := t.path.require(ctx, db); err != nil {
+					return err
 				}
 			}
 			return t.writeAndCommit(ctx, db, backend.VersionOf(t.row), row)

@@ -104,7 +104,7 @@ func (h *hold) Stage(ctx context.Context, job backend.Job) error {
 		if err := h.bound.flush(ctx); err != nil {
 			return err
 		}
-		return h.store.stage(ctx, h.store.queries(&h.tx), job)
+		return h.store.stage(ctx, h.store.queries(&h.tx), h.path, job)
 	}))
 }
 

@@ -59,6 +59,7 @@ type session struct {
 	id     backend.ID
 	level  sql.IsolationLevel
 	found  *backend.Row
+	path   searchPath
 	// committing says that an error can only be the COMMIT's.
 	committing bool
 }
@@ -83,7 +84,7 @@ func (s *session) Start(ctx context.Context, h *sqlstore.Hold) error {
 	if err != nil {
 		return err
 	}
-	s.level = parseLevel(lock.Isolation)
+	s.level, s.path = parseLevel(lock.Isolation), searchPath{lock.Path, lock.Role, lock.KeysTable}
 	p := sqlstore.Mark(h.Claim)
 	found, err := q.ClaimKey(ctx, gen.ClaimKeyParams{
 		Scope: s.id.Scope, Key: s.id.Key, LockID: lockID(s.id), State: string(p.State), Version: p.Version,
@@ -111,7 +112,7 @@ func (s *session) Mark(ctx context.Context, tx *sql.Tx, version, next int64) err
 }
 
 func (s *session) Stage(ctx context.Context, tx *sql.Tx, job backend.Job) error {
-	return s.store.stage(ctx, s.queries(tx), job)
+	return s.store.stage(ctx, s.queries(tx), s.path, job)
 }
 
 // A failed transaction keeps its claim until the rollback, so no other request can have won.

@@ -108,7 +108,7 @@ func (h *sqlHold) Stage(ctx context.Context, job backend.Job) error {
 		if err := h.bound.flush(ctx); err != nil {
 			return explain(err)
 		}
-		return explain(h.store.stage(ctx, h.store.queries(h.conn), job))
+		return explain(h.store.stage(ctx, h.store.queries(h.conn), h.path, job))
 	})
 }
 

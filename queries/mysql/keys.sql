@@ -98,5 +98,7 @@ UPDATE idempotency_keys SET lease_until = UTC_TIMESTAMP(6) + INTERVAL sqlc.narg(
 WHERE scope = sqlc.arg(scope) AND `key` = sqlc.arg(id) AND version = sqlc.arg(read_version);
 
 -- name: StageJob :exec
+-- Error 1048 means that the handler has changed the database with USE, and no janitor looks in that one.
 INSERT INTO idempotency_jobs (id, kind, payload, created_at, next_attempt_at)
-VALUES (sqlc.arg(id), sqlc.arg(kind), sqlc.arg(payload), UTC_TIMESTAMP(6), UTC_TIMESTAMP(6));
+VALUES (sqlc.arg(id), sqlc.arg(kind), sqlc.arg(payload),
+        IF(DATABASE() = COALESCE(@onceward_database, DATABASE()), UTC_TIMESTAMP(6), NULL), UTC_TIMESTAMP(6));

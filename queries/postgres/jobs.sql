@@ -9,9 +9,11 @@ FROM pg_catalog.pg_class c WHERE c.oid = 'idempotency_jobs'::regclass;
 
 -- name: StageJob :execrows
 -- The handler may have changed the search path, and no janitor of this store looks in another table.
+-- A path that the connection had before the transaction is the pool's choice, which janitors share.
 INSERT INTO idempotency_jobs (id, kind, payload, created_at, next_attempt_at)
 SELECT sqlc.arg(id)::text, sqlc.arg(kind)::text, sqlc.arg(payload)::bytea, statement_timestamp(), statement_timestamp()
-WHERE 'idempotency_jobs'::regclass = to_regclass(sqlc.arg(own_table)::text);
+WHERE 'idempotency_jobs'::regclass = to_regclass(sqlc.arg(own_table)::text)
+   OR current_setting('search_path') = sqlc.arg(first_path)::text AND current_setting('role') = sqlc.arg(first_role)::text;
 
 -- name: StageFullJob :execrows
 INSERT INTO idempotency_jobs (id, kind, payload, scope, key, trace, sealed_with, after_id, created_at, next_attempt_at)
@@ -20,7 +22,8 @@ SELECT  sqlc.arg(id)::text, sqlc.arg(kind)::text, sqlc.arg(payload)::bytea, sqlc
         CASE WHEN sqlc.arg(after_id)::text <> '' THEN '9000-01-01Z'
              WHEN sqlc.arg(sealed_with)::text <> '' THEN statement_timestamp() + interval '1752000 hours'
              ELSE statement_timestamp() END
-WHERE 'idempotency_jobs'::regclass = to_regclass(sqlc.arg(own_table)::text);
+WHERE 'idempotency_jobs'::regclass = to_regclass(sqlc.arg(own_table)::text)
+   OR current_setting('search_path') = sqlc.arg(first_path)::text AND current_setting('role') = sqlc.arg(first_role)::text;
 
 -- name: LinkFullJob :execrows
 UPDATE idempotency_jobs

@@ -4,18 +4,24 @@
 -- the key of a holder that goes silent, or dies during a query.
 SELECT pg_try_advisory_xact_lock(sqlc.arg(lock_id)::bigint # 'idempotency_keys'::regclass::oid::bigint) AS locked,
        current_setting('transaction_isolation')::text AS isolation,
+       'idempotency_keys'::regclass::oid::bigint AS keys_table, current_setting('search_path')::text AS path, current_setting('role')::text AS role,
        set_config('idle_in_transaction_session_timeout', sqlc.arg(silence_ms)::text, true) AS silence,
        set_config('client_connection_check_interval', sqlc.arg(check_ms)::text, true) AS checked;
 
 -- name: TrySessionLock :one
 -- TryLock's lock, for the session. It returns the id, as the handler may change the search path.
 SELECT pg_try_advisory_lock(k.id) AS locked, k.id::bigint AS id,
-       current_setting('default_transaction_isolation')::text AS isolation
+       current_setting('default_transaction_isolation')::text AS isolation,
+       'idempotency_keys'::regclass::oid::bigint AS keys_table, current_setting('search_path')::text AS path, current_setting('role')::text AS role
 FROM (SELECT sqlc.arg(lock_id)::bigint # 'idempotency_keys'::regclass::oid::bigint AS id) k;
 
 -- name: HandOverLock :exec
 -- Turns the session's lock into the transaction's, with no moment between them.
 SELECT CASE WHEN pg_try_advisory_xact_lock(sqlc.arg(id)::bigint) THEN pg_advisory_unlock(sqlc.arg(id)::bigint) END;
+
+-- name: RequireTable :exec
+-- The handler may have changed the search path, and a retry would not look in another table. Fenced as UpdateKey is.
+SELECT (CASE 'idempotency_keys'::regclass::oid::bigint WHEN sqlc.arg(keys_table)::bigint THEN '1' ELSE 'onceward: another table' END)::integer;
 
 -- name: AwaitLock :exec
 -- Queues for the lock, and then puts back the application's lock_timeout. Each level of the

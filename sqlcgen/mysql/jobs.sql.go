@@ -520,7 +520,8 @@ func (q *Queries) ReleaseFullJob(ctx context.Context, id string) error {
 const stageFullJob = `-- name: StageFullJob :exec
 INSERT INTO idempotency_jobs (id, kind, payload, scope, ` + "`" + `key` + "`" + `, trace, sealed_with, after_id, created_at, next_attempt_at)
 VALUES (?, ?, ?, ?, ?, ?, ?, ?,
-        UTC_TIMESTAMP(6), COALESCE(UTC_TIMESTAMP(6) + INTERVAL ? MICROSECOND, TIMESTAMP '9000-01-01 00:00:00'))
+        IF(DATABASE() = COALESCE(@onceward_database, DATABASE()), UTC_TIMESTAMP(6), NULL),
+        COALESCE(UTC_TIMESTAMP(6) + INTERVAL ? MICROSECOND, TIMESTAMP '9000-01-01 00:00:00'))
 `
 
 type StageFullJobParams struct {
@@ -535,6 +536,7 @@ type StageFullJobParams struct {
 	Shift      interface{}
 }
 
+// It fails after USE, as StageJob does.
 func (q *Queries) StageFullJob(ctx context.Context, arg StageFullJobParams) error {
 	_, err := q.db.ExecContext(ctx, stageFullJob,
 		arg.ID,

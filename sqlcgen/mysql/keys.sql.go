@@ -359,7 +359,8 @@ func (q *Queries) RenewLease(ctx context.Context, arg RenewLeaseParams) (int64, 
 
 const stageJob = `-- name: StageJob :exec
 INSERT INTO idempotency_jobs (id, kind, payload, created_at, next_attempt_at)
-VALUES (?, ?, ?, UTC_TIMESTAMP(6), UTC_TIMESTAMP(6))
+VALUES (?, ?, ?,
+        IF(DATABASE() = COALESCE(@onceward_database, DATABASE()), UTC_TIMESTAMP(6), NULL), UTC_TIMESTAMP(6))
 `
 
 type StageJobParams struct {
@@ -368,6 +369,7 @@ type StageJobParams struct {
 	Payload []byte
 }
 
+// Error 1048 means that the handler has changed the database with USE, and no janitor looks in that one.
 func (q *Queries) StageJob(ctx context.Context, arg StageJobParams) error {
 	_, err := q.db.ExecContext(ctx, stageJob, arg.ID, arg.Kind, arg.Payload)
 	return err

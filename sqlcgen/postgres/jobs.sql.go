@@ -470,6 +470,7 @@ SELECT  $1::text, $2::text, $3::bytea, $4::text, $5::text, $6::text,
              WHEN $7::text <> '' THEN statement_timestamp() + interval '1752000 hours'
              ELSE statement_timestamp() END
 WHERE 'idempotency_jobs'::regclass = to_regclass($9::text)
+   OR current_setting('search_path') = $10::text AND current_setting('role') = $11::text
 `
 
 type StageFullJobParams struct {
@@ -482,6 +483,8 @@ type StageFullJobParams struct {
 	SealedWith string
 	AfterID    string
 	OwnTable   string
+	FirstPath  string
+	FirstRole  string
 }
 
 func (q *Queries) StageFullJob(ctx context.Context, arg StageFullJobParams) (int64, error) {
@@ -495,6 +498,8 @@ func (q *Queries) StageFullJob(ctx context.Context, arg StageFullJobParams) (int
 		arg.SealedWith,
 		arg.AfterID,
 		arg.OwnTable,
+		arg.FirstPath,
+		arg.FirstRole,
 	)
 	if err != nil {
 		return 0, err
@@ -506,22 +511,28 @@ const stageJob = `-- name: StageJob :execrows
 INSERT INTO idempotency_jobs (id, kind, payload, created_at, next_attempt_at)
 SELECT $1::text, $2::text, $3::bytea, statement_timestamp(), statement_timestamp()
 WHERE 'idempotency_jobs'::regclass = to_regclass($4::text)
+   OR current_setting('search_path') = $5::text AND current_setting('role') = $6::text
 `
 
 type StageJobParams struct {
-	ID       string
-	Kind     string
-	Payload  []byte
-	OwnTable string
+	ID        string
+	Kind      string
+	Payload   []byte
+	OwnTable  string
+	FirstPath string
+	FirstRole string
 }
 
 // The handler may have changed the search path, and no janitor of this store looks in another table.
+// A path that the connection had before the transaction is the pool's choice, which janitors share.
 func (q *Queries) StageJob(ctx context.Context, arg StageJobParams) (int64, error) {
 	result, err := q.db.Exec(ctx, stageJob,
 		arg.ID,
 		arg.Kind,
 		arg.Payload,
 		arg.OwnTable,
+		arg.FirstPath,
+		arg.FirstRole,
 	)
 	if err != nil {
 		return 0, err

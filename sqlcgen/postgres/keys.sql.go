@@ -509,6 +509,16 @@ func (q *Queries) ReplaceKey(ctx context.Context, arg ReplaceKeyParams) error {
 	return err
 }
 
+const requireTable = `-- name: RequireTable :exec
+SELECT (CASE 'idempotency_keys'::regclass::oid::bigint WHEN $1::bigint THEN '1' ELSE 'onceward: another table' END)::integer
+`
+
+// The handler may have changed the search path, and a retry would not look in another table. Fenced as UpdateKey is.
+func (q *Queries) RequireTable(ctx context.Context, keysTable int64) error {
+	_, err := q.db.Exec(ctx, requireTable, keysTable)
+	return err
+}
+
 const schemaExists = `-- name: SchemaExists :one
 SELECT EXISTS (SELECT 1 FROM pg_catalog.pg_namespace WHERE nspname::text = $1::text)
 `
@@ -546,6 +556,7 @@ func (q *Queries) TryConnectionCheck(ctx context.Context) error {
 const tryLock = `-- name: TryLock :one
 SELECT pg_try_advisory_xact_lock($1::bigint # 'idempotency_keys'::regclass::oid::bigint) AS locked,
        current_setting('transaction_isolation')::text AS isolation,
+       'idempotency_keys'::regclass::oid::bigint AS keys_table, current_setting('search_path')::text AS path, current_setting('role')::text AS role,
        set_config('idle_in_transaction_session_timeout', $2::text, true) AS silence,
        set_config('client_connection_check_interval', $3::text, true) AS checked
 `
@@ -559,6 +570,9 @@ type TryLockParams struct {
 type TryLockRow struct {
 	Locked    bool
 	Isolation string
+	KeysTable int64
+	Path      string
+	Role      string
 	Silence   string
 	Checked   string
 }
@@ -572,6 +586,9 @@ func (q *Queries) TryLock(ctx context.Context, arg TryLockParams) (TryLockRow, e
 	err := row.Scan(
 		&i.Locked,
 		&i.Isolation,
+		&i.KeysTable,
+		&i.Path,
+		&i.Role,
 		&i.Silence,
 		&i.Checked,
 	)
@@ -598,7 +615,8 @@ func (q *Queries) TryMigrationLock(ctx context.Context) (TryMigrationLockRow, er
 
 const trySessionLock = `-- name: TrySessionLock :one
 SELECT pg_try_advisory_lock(k.id) AS locked, k.id::bigint AS id,
-       current_setting('default_transaction_isolation')::text AS isolation
+       current_setting('default_transaction_isolation')::text AS isolation,
+       'idempotency_keys'::regclass::oid::bigint AS keys_table, current_setting('search_path')::text AS path, current_setting('role')::text AS role
 FROM (SELECT $1::bigint # 'idempotency_keys'::regclass::oid::bigint AS id) k
 `
 
@@ -606,13 +624,23 @@ type TrySessionLockRow struct {
 	Locked    bool
 	ID        int64
 	Isolation string
+	KeysTable int64
+	Path      string
+	Role      string
 }
 
 // TryLock's lock, for the session. It returns the id, as the handler may change the search path.
 func (q *Queries) TrySessionLock(ctx context.Context, lockID int64) (TrySessionLockRow, error) {
 	row := q.db.QueryRow(ctx, trySessionLock, lockID)
 	var i TrySessionLockRow
-	err := row.Scan(&i.Locked, &i.ID, &i.Isolation)
+	err := row.Scan(
+		&i.Locked,
+		&i.ID,
+		&i.Isolation,
+		&i.KeysTable,
+		&i.Path,
+		&i.Role,
+	)
 	return i, err
 }
 
