@@ -165,6 +165,8 @@ func keysDelete(s *session, flags *flag.FlagSet) action {
 		switch k, err := s.op.Key(ctx, args[0], args[1]); {
 		case err != nil && !errors.Is(err, operator.ErrNotFound):
 			return err
+		case err == nil && !*yes && !k.Leased && len(k.Undos) > 0:
+			return fmt.Errorf("%w: the key's undos (%s) would never run; use `keys cancel`, or add -yes", operator.ErrWrongState, strings.Join(k.Undos, ", "))
 		case err == nil && !*yes && !k.Leased && k.State != operator.Finished:
 			return fmt.Errorf("%w: the key is %s, and is the only record of what its request has done; add -yes", operator.ErrWrongState, k.State)
 		}
@@ -183,7 +185,7 @@ func keysPurge(s *session, flags *flag.FlagSet) action {
 			return usageError("give a scope")
 		}
 		if !*yes {
-			return usageError("purging deletes unfinished keys too; add -yes")
+			return usageError("purging deletes unfinished keys too, and their undos never run unless `keys cancel` comes first; add -yes")
 		}
 		if err := s.open(false); err != nil {
 			return err

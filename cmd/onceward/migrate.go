@@ -17,7 +17,7 @@ var migrateCommands = []command{
 	{name: "migrate up", summary: "Create or update the tables", setup: migrateUp,
 		detail: "It is safe to repeat, and to run from several hosts at once."},
 	{name: "migrate down", summary: "Undo the last migration", setup: migrateDown,
-		detail: "Going to version 0 drops the tables, with every key and job."},
+		detail: "Going to version 1 is refused while encrypted jobs or chains of undos await delivery.\nGoing to version 0 drops the tables, with every key and job."},
 	{name: "migrate status", summary: "Show the schema's version", setup: migrateStatus},
 	{name: "migrate sql", summary: "Print the migrations, for another tool", setup: migrateSQL, offline: true,
 		detail: "It does not connect. The engine is -engine, or else that of the database's URL."},

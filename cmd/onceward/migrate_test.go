@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+
+	"github.com/onceward/onceward/idem/backend"
 )
 
 func (r *rig) wantRecorded(want string) {
@@ -59,5 +61,22 @@ func TestMigrateNeitherAdoptsAStrangersTableNorReplacesAMissingOne(t *testing.T)
 		r.expect(exitOK, "up to date", "migrate", "up")
 		r.execScript("ALTER TABLE idempotency_keys RENAME TO aside")
 		r.expect(exitFailed, "restore it", "migrate", "up")
+	})
+}
+
+func TestMigrateDownLosesNoUndo(t *testing.T) {
+	onEachEngine(t, func(r *rig) {
+		r.expect(exitOK, "up to date", "migrate", "up")
+		hold, err := r.db.Store.Lock(t.Context(), backend.Claim{})
+		r.check(err)
+		r.check(hold.Stage(t.Context(), backend.Job{ID: "a", Kind: "refund"}))
+		r.check(hold.Stage(t.Context(), backend.Job{ID: "b", Kind: "unseat", After: "a"}))
+		r.check(hold.Commit(t.Context(), nil))
+		r.expect(exitFailed, "would lose 2", "migrate", "down", "-yes")
+		r.expect(exitOK, "refund", "jobs", "list")
+
+		// Printed SQL cannot refuse. It must leave nothing that would later be delivered out of order, or as ciphertext.
+		r.execScript(r.expect(exitOK, "", "migrate", "sql", "-after", "1", "-down"))
+		r.expect(exitOK, `"items":[]`, "jobs", "list", "-json")
 	})
 }

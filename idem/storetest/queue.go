@@ -176,7 +176,7 @@ var queueCases = ifQueue(cases{
 
 	"the first schema takes only plain jobs, and a store notices the next": func(e *env) {
 		ctx := e.Context()
-		e.commitJobs(backend.Job{ID: "a", Kind: "k"}, backend.Job{ID: "sealed", Kind: "k", SealedWith: "k"})
+		e.commitJobs(backend.Job{ID: "a", Kind: "k"})
 		e.must(e.store.MigrateTo(ctx, 1))
 		e.must(e.store.Check(ctx))
 		equal(e, "it takes chains", outbox.TakesChains(e.store), false)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
+	"strconv"
 	"time"
 
 	"github.com/pressly/goose/v3"
@@ -89,10 +90,32 @@ func (m Migrator) migrate(ctx context.Context, target int64) error {
 	case err != nil:
 	case target > latest:
 		err = fmt.Errorf("there is no schema version %d; the latest is %d", target, latest)
+	case target == 1 && current > 1:
+		if err = m.requireNoHiddenJobs(ctx); err == nil {
+			_, err = p.DownTo(ctx, target)
+		}
 	case target < current:
 		_, err = p.DownTo(ctx, target)
 	case target > current:
 		_, err = p.UpTo(ctx, target)
+	}
+	return err
+}
+
+// requireNoHiddenJobs keeps a rollback of a deploy from deleting the jobs that version 1 cannot hold.
+func (m Migrator) requireNoHiddenJobs(ctx context.Context) error {
+	table, from := "idempotency_jobs", "'2200-01-01'"
+	if m.Qualify != nil {
+		table = m.Qualify(table)
+	}
+	if m.Dialect == goose.DialectSQLite3 {
+		from = strconv.FormatInt(year2200, 10)
+	}
+	var n int
+	err := m.DB.QueryRowContext(ctx, "SELECT count(*) FROM "+table+" WHERE next_attempt_at >= "+from).Scan(&n) //nolint:gosec // Our own name, quoted.
+	if err == nil && n > 0 {
+		err = fmt.Errorf("version 1 would lose %d encrypted jobs or undos; let a janitor deliver them first, "+
+			"or stay at version 2, on which the first release runs too", n)
 	}
 	return err
 }
