@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/outbox"
 )
 
 // Level is how a check went.
@@ -232,7 +233,7 @@ func (o *Operator) countOverdue(ctx context.Context, finished int64) (int64, err
 
 // lateness returns how long the first key and the first job in line have been due.
 func (o *Operator) lateness(ctx context.Context) (key, job time.Duration, err error) {
-	jobs, err := o.store.DueJobs(ctx, 1)
+	jobs, err := o.store.DueJobs(outbox.TakingAll(ctx), 1)
 	if err != nil {
 		return 0, 0, err
 	}

@@ -144,3 +144,10 @@ func TestTheDoctorFindsLocksThatExcludeNobody(t *testing.T) {
 		r.diagnosis(op, "ok ok fail ok ok ok", "two connections got one key's lock")
 	})
 }
+
+func TestTheDoctorSeesALateJobThatIsEncrypted(t *testing.T) {
+	onEachEngine(t, func(_ context.Context, r *rig) {
+		r.putJob(backend.Job{ID: "late", Kind: "refund", SealedWith: "k", NextAttempt: -time.Hour})
+		r.diagnosis(r.op, "ok ok ok ok warn ok", "Config.Deliver")
+	})
+}
