@@ -102,6 +102,20 @@ var undoCases = ifQueue(cases{
 		equal(e, "jobs", e.count("idempotency_jobs"), 0)
 	},
 
+	"a redirect after a failed Step is undone, unless the handler wrote something else": func(e *env) {
+		a := e.serve(idem.Config{}, booking(func(c *call) {
+			_, _ = idem.Step(c.ctx, c.guard, "booked", func(context.Context, tx) (int, error) { return 0, errBoom })
+			if c.key() == "waitlisted" {
+				e.check(c.write(c.key()))
+			}
+			c.WriteHeader(http.StatusSeeOther)
+		}))
+		a.post("waitlisted").fresh(303)
+		equal(e, "warnings", e.seen(observe.Warning), 1)
+		a.post("k").fresh(303)
+		equal(e, "the jobs", e.deliverAll(nil), undone)
+	},
+
 	"an undo is saved only with its result": func(e *env) {
 		doom, tries := e.doomable(), 0
 		e.serve(idem.Config{}, func(c *call) {

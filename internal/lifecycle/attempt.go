@@ -337,7 +337,10 @@ func (a *Attempt) finish(res Result, undo bool) (err error) {
 	}
 	e, row, ttl := a.Engine, a.tx.next(backend.Finished, record.Finished), a.wishes.TTL
 	row.Status, row.Lifetime, row.Retention = cmp.Or(res.Status, a.wishes.Status), ttl, record.Retention(ttl+a.tx.age().Truncate(time.Minute))
-	if a.wishes.NoStore && !a.wrote && !e.AtMostOnce {
+	if !undo && a.steps.err != nil && a.steps.saved[record.UndosName].Result != nil {
+		e.Warn(a.ctx, "undos", "a handler wrote and redirected after a failed Step, which counts as a success and drops its undos; call idem.Reject first if it failed")
+	}
+	if a.wishes.NoStore && !a.wrote && !e.AtMostOnce && !undo {
 		row.Encoding, row.RecoveryPoint = record.Rerun, a.tx.row.RecoveryPoint
 		delete(a.steps.saved, record.UndosName) // A later run must not undo this success.
 		row.Steps, err = a.steps.saved.Encode()

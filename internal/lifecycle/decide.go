@@ -157,7 +157,9 @@ func Settle(f Facts) Outcome {
 		// The success is false. But after a failed Step, a redirect may be the way back to a form.
 		return Outcome{Key: unknown}
 	case f.final():
-		return Outcome{Commit: f.Answer <= Redirect, Key: Finish, Undo: f.Answer > Redirect, Send: true, Durable: true}
+		// After a failed Step, a redirect with no writes is the way back to a form, and so a failure too.
+		undo := f.Answer > Redirect || f.StepFailed && !f.Wrote
+		return Outcome{Commit: f.Answer <= Redirect, Key: Finish, Undo: undo, Send: true, Durable: true}
 	case f.HasSteps && (!f.ByCompleter || f.Rejected) && (f.Answer == Refusal || f.Answer == Redirect && f.Early):
 		// The client takes this for a no, or the application meant it as one. The completer must never make it a yes.
 		return Outcome{Key: max(open, Stick), Send: true, Durable: true}

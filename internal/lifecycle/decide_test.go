@@ -58,8 +58,11 @@ func TestSettleKeepsItsInvariantsForAllFacts(t *testing.T) {
 			refused := o.Send && (!f.ByCompleter || f.Rejected) && (f.Answer == Refusal || f.Answer == Redirect && f.Early)
 			return implies(refused && f.HasSteps, o.Key != Free && o.Durable)
 		},
-		"undos run if, and only if, the key finishes without its writes": func(_ Facts, o Outcome) bool {
-			return o.Undo == (o.Key == Finish && !o.Commit)
+		"undos run with a finished key, and never with a success or its writes": func(f Facts, o Outcome) bool {
+			return implies(o.Undo, o.Key == Finish && f.Answer != Success && (!o.Commit || !f.Wrote))
+		},
+		"no failure drops its undos": func(f Facts, o Outcome) bool {
+			return implies(o.Key == Finish && (!o.Commit || f.StepFailed && !f.Wrote), o.Undo)
 		},
 		"only a refusal makes a key stuck": func(f Facts, o Outcome) bool {
 			return implies(o.Key == Stick, o.Send && f.HasSteps && (!f.ByCompleter || f.Rejected) && f.Answer != Success && f.Answer != Error)
