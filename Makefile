@@ -26,7 +26,7 @@ test-mixed: servers
 
 lint:
 	@.ci/install git
-	$(call each,go build ./... && go vet -tags $(TAGS) ./...)
+	$(call each,go build -o /dev/null ./... && go vet -tags $(TAGS) ./...)
 	$(call each,$(TOOL) golangci-lint run --allow-serial-runners ./...)
 	$(call each,go mod tidy -diff)
 	$(TOOL) sqlc diff
