@@ -234,7 +234,7 @@ func TestWaitsHonourRetryAfterAndGrowWithinTheContext(t *testing.T) {
 }
 
 func TestACallsKeyGoesToOneRequestOnly(t *testing.T) {
-	s := newScript(t, answer(500, ""), answer(500, ""))
+	s := newScript(t, answer(500, ""), answer(500, "")) //nolint:gocritic // One answer for each request.
 	guard, _, _ := idemtest.NewGuard(t, idem.Config{})
 	ctx, _ := idemtest.Context(t, guard)
 	key := must(idem.Call(ctx, "charged", func(ctx context.Context, key string) (string, error) {

@@ -20,7 +20,7 @@ func makeRoom(ctx context.Context, e *Engine, t *Task) error {
 	a.lock()
 	defer a.mu.Unlock()
 	if a.usable() != nil || a.Engine.Keys != e.Keys || a.tx.hold == nil || a.tx.lent {
-		return nil //nolint:nilerr // The task does not depend on its caller's fate.
+		return nil // The task does not depend on its caller's fate.
 	}
 	return a.fail(a.tx.checkpoint(record.Started, nil))
 }

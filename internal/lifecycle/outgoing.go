@@ -12,7 +12,7 @@ func init() { callkey.Missing = missingCall }
 func missingCall(ctx context.Context) error {
 	a := From(ctx)
 	if a == nil || a.Task.Keyless() || a.ctx.Err() != nil {
-		return nil
+		return nil //nolint:nilerr // A request that has ended has no Call to miss.
 	}
 	if name := a.steps.calling.Load(); name != nil {
 		return Misuse("a request made during the Call " + *name + " lacks that Call's context, and so its key; use the context that the Call gives its function")

@@ -112,7 +112,7 @@ func (m Migrator) requireNoHiddenJobs(ctx context.Context) error {
 		from = strconv.FormatInt(year2200, 10)
 	}
 	var n int
-	err := m.DB.QueryRowContext(ctx, "SELECT count(*) FROM "+table+" WHERE next_attempt_at >= "+from).Scan(&n) //nolint:gosec // Our own name, quoted.
+	err := m.DB.QueryRowContext(ctx, "SELECT count(*) FROM "+table+" WHERE next_attempt_at >= "+from).Scan(&n)
 	if err == nil && n > 0 {
 		err = fmt.Errorf("version 1 would lose %d encrypted jobs or undos; let a janitor deliver them first, "+
 			"or stay at version 2, on which the first release runs too", n)
