@@ -14,6 +14,7 @@ import (
 const (
 	invalidSetting       = "22023"
 	fenceRaised          = "22P02"
+	nullViolation        = "23502"
 	uniqueViolation      = "23505"
 	readOnlyTransaction  = "25006"
 	failedTransaction    = "25P02"

@@ -178,11 +178,6 @@ func (t *keyTx) commit(ctx context.Context, row *backend.Row) error {
 					t.sessionLock = nil
 				}
 			}
-			if t.store.schema == nil {
-				if err := t.path.require(ctx, db); err != nil {
-					return err
-				}
-			}
 			return t.writeAndCommit(ctx, db, backend.VersionOf(t.row), row)
 		})
 	}
@@ -191,7 +186,11 @@ func (t *keyTx) commit(ctx context.Context, row *backend.Row) error {
 }
 
 func (t *keyTx) writeAndCommit(ctx context.Context, db gen.DBTX, version int64, row *backend.Row) error {
-	if err := write(ctx, t.store.queries(db), change{t.claim.ID, version, t.row, t.level}, row); err != nil {
+	c := change{id: t.claim.ID, version: version, stored: t.row, level: t.level}
+	if t.store.schema == nil {
+		c.table = t.path.keysTable
+	}
+	if err := write(ctx, t.store.queries(db), c, row); err != nil {
 		return err
 	}
 	_, err := db.Exec(ctx, "commit")

@@ -24,13 +24,13 @@ func (p *searchPath) show(ctx context.Context, db gen.DBTX) error {
 	return db.QueryRow(ctx, "SHOW role").Scan(&p.role)
 }
 
-// require fails the transaction if the row would go to another table than it was read from.
+// requireTable fails the transaction if the row would go to another table than it was read from.
 // Writing to the right one would not do: a commit also keeps a plain SET, for the connection's next request.
-func (p *searchPath) require(ctx context.Context, db gen.DBTX) error {
-	if p.keysTable == 0 {
+func requireTable(ctx context.Context, q *gen.Queries, table int64) error {
+	if table == 0 {
 		return nil
 	}
-	err := gen.New(db).RequireTable(ctx, p.keysTable)
+	err := q.RequireTable(ctx, table)
 	if code(err) == fenceRaised {
 		return errOtherTable
 	}

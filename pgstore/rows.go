@@ -97,22 +97,32 @@ type change struct {
 	// stored is that version's content, if it is known.
 	stored *backend.Row
 	level  sql.IsolationLevel
+	// table, if set, is the OID of the table that the write must go to.
+	table int64
 }
 
 // write replaces a version of a row, and raises an error if that is gone.
 func write(ctx context.Context, q *gen.Queries, c change, r *backend.Row) error {
 	id, version := c.id, c.version
+	if r != nil && version == 0 && sqlstore.Common(r) {
+		err := q.InsertFinished(ctx, gen.InsertFinishedParams{
+			Scope: id.Scope, Key: id.Key, Version: r.Version, Fingerprint: r.Fingerprint, FingerprintVersion: r.FingerprintVersion, Nonce: r.Nonce,
+			ResponseStatus: r.Status, ResponseEncoding: r.Encoding, ResponseHeaders: r.Headers, ResponseBody: r.Body,
+			RetentionMs: r.Retention.Milliseconds(), Lifetime: interval(r.Lifetime), KeysTable: c.table,
+		})
+		if c.table != 0 && code(err) == nullViolation {
+			return errOtherTable
+		}
+		return fenced(err)
+	}
+	if err := requireTable(ctx, q, c.table); err != nil {
+		return err
+	}
 	switch {
 	case r == nil && version == 0:
 		return nil
 	case r == nil:
 		return fenced(q.DeleteKey(ctx, gen.DeleteKeyParams{Scope: id.Scope, Key: id.Key, ReadVersion: version}))
-	case version == 0 && sqlstore.Common(r):
-		return fenced(q.InsertFinished(ctx, gen.InsertFinishedParams{
-			Scope: id.Scope, Key: id.Key, Version: r.Version, Fingerprint: r.Fingerprint, FingerprintVersion: r.FingerprintVersion, Nonce: r.Nonce,
-			ResponseStatus: r.Status, ResponseEncoding: r.Encoding, ResponseHeaders: r.Headers, ResponseBody: r.Body,
-			RetentionMs: r.Retention.Milliseconds(), Lifetime: interval(r.Lifetime),
-		}))
 	case version == 0:
 		return fenced(q.InsertKey(ctx, gen.InsertKeyParams{
 			Scope: id.Scope, Key: id.Key, State: string(r.State), Version: r.Version,

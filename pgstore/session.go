@@ -100,7 +100,7 @@ func (s *session) Start(ctx context.Context, h *sqlstore.Hold) error {
 }
 
 func (s *session) Write(ctx context.Context, tx *sql.Tx, version int64, row *backend.Row) error {
-	err := write(ctx, s.queries(tx), change{s.id, version, s.found, s.level}, row)
+	err := write(ctx, s.queries(tx), change{id: s.id, version: version, stored: s.found, level: s.level}, row)
 	s.committing = s.committing && err == nil
 	return err
 }

@@ -79,10 +79,13 @@ VALUES (sqlc.arg(scope), sqlc.arg(key), sqlc.arg(state), sqlc.arg(version), sqlc
         clock_timestamp() + sqlc.narg(lease)::interval, clock_timestamp() + sqlc.narg(next_attempt)::interval);
 
 -- name: InsertFinished :exec
--- InsertKey for the common request, with half of the parameters.
+-- InsertKey for the common request, with half of the parameters. It is its own RequireTable: in
+-- another table than the given one, if that is not zero, the version is NULL and it raises 23502.
 INSERT INTO idempotency_keys (scope, key, state, version, fingerprint, fingerprint_version, nonce, recovery_point, attempts,
                               response_status, response_encoding, response_headers, response_body, retention_ms, created_at, expires_at)
-VALUES (sqlc.arg(scope), sqlc.arg(key), 'finished', sqlc.arg(version), sqlc.arg(fingerprint), sqlc.arg(fingerprint_version), sqlc.arg(nonce), 'finished', 1,
+VALUES (sqlc.arg(scope), sqlc.arg(key), 'finished',
+        CASE WHEN sqlc.arg(keys_table)::bigint IN (0, 'idempotency_keys'::regclass::oid::bigint) THEN sqlc.arg(version)::bigint END,
+        sqlc.arg(fingerprint), sqlc.arg(fingerprint_version), sqlc.arg(nonce), 'finished', 1,
         sqlc.arg(response_status), sqlc.arg(response_encoding), sqlc.arg(response_headers), sqlc.arg(response_body), sqlc.arg(retention_ms),
         clock_timestamp(), clock_timestamp() + sqlc.narg(lifetime)::interval);
 

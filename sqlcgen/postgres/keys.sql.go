@@ -172,14 +172,17 @@ func (q *Queries) HandOverLock(ctx context.Context, id int64) error {
 const insertFinished = `-- name: InsertFinished :exec
 INSERT INTO idempotency_keys (scope, key, state, version, fingerprint, fingerprint_version, nonce, recovery_point, attempts,
                               response_status, response_encoding, response_headers, response_body, retention_ms, created_at, expires_at)
-VALUES ($1, $2, 'finished', $3, $4, $5, $6, 'finished', 1,
-        $7, $8, $9, $10, $11,
-        clock_timestamp(), clock_timestamp() + $12::interval)
+VALUES ($1, $2, 'finished',
+        CASE WHEN $3::bigint IN (0, 'idempotency_keys'::regclass::oid::bigint) THEN $4::bigint END,
+        $5, $6, $7, 'finished', 1,
+        $8, $9, $10, $11, $12,
+        clock_timestamp(), clock_timestamp() + $13::interval)
 `
 
 type InsertFinishedParams struct {
 	Scope              string
 	Key                string
+	KeysTable          int64
 	Version            int64
 	Fingerprint        []byte
 	FingerprintVersion int
@@ -192,11 +195,13 @@ type InsertFinishedParams struct {
 	Lifetime           pgtype.Interval
 }
 
-// InsertKey for the common request, with half of the parameters.
+// InsertKey for the common request, with half of the parameters. It is its own RequireTable: in
+// another table than the given one, if that is not zero, the version is NULL and it raises 23502.
 func (q *Queries) InsertFinished(ctx context.Context, arg InsertFinishedParams) error {
 	_, err := q.db.Exec(ctx, insertFinished,
 		arg.Scope,
 		arg.Key,
+		arg.KeysTable,
 		arg.Version,
 		arg.Fingerprint,
 		arg.FingerprintVersion,
