@@ -21,7 +21,7 @@ import (
 // Others see a request's writes only once it has answered, and a 4xx or 5xx undoes them.
 // Closing the handle leaves the store's pool open. Until then, every call returns the same one.
 func (s *SQLStore) BoundDB() *sql.DB {
-	b := &s.binder
+	b := s.binder
 	b.once.Do(func() {
 		b.init(s, s.isolation, func(ctx context.Context, h backend.Hold) (bound.Conn, error) {
 			if own, ok := h.(*sqlHold); ok {
@@ -42,7 +42,7 @@ func (s *SQLStore) BoundDB() *sql.DB {
 func (s *Store) BoundDB() *sql.DB { return s.bind().handle.DB() }
 
 func (s *Store) bind() *binder {
-	b := &s.binder
+	b := s.binder
 	b.once.Do(func() {
 		b.init(s, s.isolation, func(_ context.Context, h backend.Hold) (bound.Conn, error) {
 			own, ok := h.(*hold)

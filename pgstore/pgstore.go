@@ -69,7 +69,7 @@ type base struct {
 	schema    *schema
 	isolation sql.IsolationLevel
 	invalid   error
-	binder    binder
+	binder    *binder
 
 	server atomic.Pointer[server]
 	// defaultLevel is the sql.IsolationLevel that a connection last showed as its default.
@@ -88,7 +88,7 @@ type server struct {
 }
 
 func newBase(db handle, options []Option) *base {
-	b := &base{db: db}
+	b := &base{binder: new(binder), db: db}
 	for _, option := range options {
 		option(b)
 	}
