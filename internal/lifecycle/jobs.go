@@ -10,8 +10,14 @@ import (
 // Stage is idem.Stage, for a kind and a payload that have been checked.
 func Stage(ctx context.Context, a *Attempt, kind string, payload []byte) (id string, err error) {
 	from := a.origin(ctx)
-	err = a.Write(func(ctx context.Context, _ backend.Hold) (err error) {
-		id, err = a.tx.stage(ctx, from, kind, payload, "")
+	err = a.Write(func(ctx context.Context, hold backend.Hold) error {
+		job, err := outbox.NewJob(a.Engine.Keys, from, kind, payload, "")
+		if err == nil {
+			err = hold.Stage(ctx, job)
+		}
+		if err == nil {
+			id, a.tx.staged = job.ID, true // The commit will wake the janitors of the process.
+		}
 		return err
 	})
 	if err == nil && from.Keyring != nil && !outbox.TakesChains(a.Engine.Keys) {
@@ -31,17 +37,4 @@ func (a *Attempt) origin(ctx context.Context) outbox.Origin {
 		from.Trace = a.Engine.Trace(ctx)
 	}
 	return from
-}
-
-// stage adds a job to the open transaction, whose commit will wake the janitors of the process.
-func (t *transaction) stage(ctx context.Context, from outbox.Origin, kind string, payload []byte, after string) (id string, err error) {
-	job, err := outbox.NewJob(t.engine.Keys, from, kind, payload, after)
-	if err == nil {
-		err = t.hold.Stage(ctx, job)
-	}
-	if err != nil {
-		return "", err
-	}
-	t.staged = true
-	return job.ID, nil
 }
