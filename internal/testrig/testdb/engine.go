@@ -5,9 +5,6 @@ import (
 	"crypto/rand"
 	"database/sql"
 	"errors"
-	"fmt"
-	"os/exec"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"time"
@@ -21,10 +18,11 @@ const (
 
 // engine is what differs between kinds of server.
 type engine struct {
-	env    string // prefix of its environment variables
-	pkg    string // the Debian package
-	binary string
-	dirs   func() []string // where the binary may be, besides PATH
+	env     string // prefix of its environment variables
+	rootEnv string // the variable that may name a root directory with its programs
+	pkg     string // the Debian package
+	binary  string
+	dirs    []string // patterns for where the binary may be, besides PATH
 
 	initialize func(*Server) error
 	args       func(*Server) []string
@@ -41,17 +39,6 @@ type engine struct {
 	open           func(dsn string) (*sql.DB, error)
 	createDatabase func(ctx context.Context, db *sql.DB, name string) error
 	dropDatabase   func(ctx context.Context, db *sql.DB, name string) error
-}
-
-func (e *engine) binDir() (string, error) {
-	for _, dir := range append([]string{""}, e.dirs()...) {
-		if path, err := exec.LookPath(filepath.Join(dir, e.binary)); err == nil {
-			// The server's tools are beside the real file, not beside a link to it.
-			path, err = filepath.EvalSymlinks(path)
-			return filepath.Dir(path), err
-		}
-	}
-	return "", fmt.Errorf("%s not found: install %s", e.binary, e.pkg)
 }
 
 // admin runs f on a connection of its own, so that no idle one shows up in a test's session counts.
@@ -92,7 +79,7 @@ func (e *engine) await(dsn string, alive func() bool) error {
 	})
 }
 
-func systemDirs() []string { return []string{"/usr/sbin", "/usr/local/sbin", "/usr/libexec"} }
+var systemDirs = []string{"/usr/sbin", "/usr/local/sbin", "/usr/libexec"}
 
 func prefixed(prefix string, settings []string) []string {
 	args := make([]string, len(settings))

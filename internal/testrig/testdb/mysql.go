@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net"
 	"net/url"
+	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -16,29 +17,74 @@ import (
 	"github.com/go-sql-driver/mysql"
 )
 
-// mariadb is MariaDB when run from local binaries, and either it or MySQL otherwise.
-var mariadb = &engine{
-	env:    "ONCEWARD_TEST_MYSQL",
-	pkg:    "mariadb-server",
-	binary: "mariadbd",
-	dirs:   systemDirs,
+// localMySQL returns the engine of the tests that run on MySQL and MariaDB alike.
+func localMySQL() *engine {
+	_, noMariaDB := mariadb.locate()
+	_, noOracle := oracleMySQL.locate()
+	if os.Getenv(oracleMySQL.rootEnv) != "" || noMariaDB != nil && noOracle == nil {
+		return oracleMySQL
+	}
+	return mariadb
+}
 
-	initialize: func(s *Server) error {
+var mariadb = func() *engine {
+	e := mysqlFamily
+	e.rootEnv = "ONCEWARD_TEST_MARIADB_ROOT"
+	e.pkg = "mariadb-server"
+	e.binary = "mariadbd"
+	e.initialize = func(s *Server) error {
 		const setPassword = "FLUSH PRIVILEGES;\nALTER USER root@'127.0.0.1' IDENTIFIED BY '" + password + "';\n"
 		if err := s.writeFile("init.sql", setPassword); err != nil {
 			return err
 		}
-		return run(s.Command("mariadb-install-db", "--no-defaults", "--datadir="+s.DataDir(),
+		return run(s.Command("mariadb-install-db", "--no-defaults", "--datadir="+s.DataDir(), mariadbLogSize,
 			"--auth-root-authentication-method=normal", "--skip-test-db", "--skip-name-resolve",
-			"--extra-file="+filepath.Join(s.Dir(), "init.sql"), "--innodb-log-file-size="+mariadbLogSize))
-	},
-	args: func(s *Server) []string {
-		return slices.Concat([]string{
-			"--no-defaults", "--datadir=" + s.DataDir(), "--socket=" + filepath.Join(s.Dir(), "socket"),
-			"--bind-address=127.0.0.1", "--port=" + strconv.Itoa(s.Port()), "--skip-name-resolve",
-			"--innodb-log-file-size=" + mariadbLogSize,
-		}, mysqlSettings(s.durable), prefixed("--", s.Settings))
-	},
+			"--extra-file="+filepath.Join(s.Dir(), "init.sql")))
+	}
+	e.args = func(s *Server) []string { return mysqlArgs(s, mariadbLogSize) }
+	return &e
+}()
+
+var oracleMySQL = func() *engine {
+	e := mysqlFamily
+	e.rootEnv = "ONCEWARD_TEST_MYSQL_ROOT"
+	e.pkg = "mysql-server"
+	e.binary = "mysqld"
+	e.initialize = func(s *Server) error {
+		const createRoot = "CREATE USER root@'127.0.0.1' IDENTIFIED BY '" + password + "';\n" +
+			"GRANT ALL ON *.* TO root@'127.0.0.1' WITH GRANT OPTION;\n"
+		if err := s.writeFile("init.sql", createRoot); err != nil {
+			return err
+		}
+		return run(s.Command("mysqld", "--no-defaults", "--initialize-insecure", "--datadir="+s.DataDir(), oracleLogSize,
+			"--init-file="+filepath.Join(s.Dir(), "init.sql")))
+	}
+	// The X protocol would listen on a fixed port of every interface, and the default
+	// of secure-file-priv is a directory that only the package's own user may read.
+	e.args = func(s *Server) []string {
+		return mysqlArgs(s, oracleLogSize, "--mysqlx=OFF", "--secure-file-priv=NULL")
+	}
+	return &e
+}()
+
+const (
+	mariadbLogSize = "--innodb-log-file-size=64M"
+	oracleLogSize  = "--innodb-redo-log-capacity=64M"
+)
+
+// mysqlArgs returns a local server's arguments, with those that only its kind takes.
+func mysqlArgs(s *Server, own ...string) []string {
+	return slices.Concat([]string{
+		"--no-defaults", "--datadir=" + s.DataDir(), "--socket=" + filepath.Join(s.Dir(), "socket"),
+		"--bind-address=127.0.0.1", "--port=" + strconv.Itoa(s.Port()), "--skip-name-resolve",
+	}, own, mysqlSettings(s.durable), prefixed("--", s.Settings))
+}
+
+// mysqlFamily is what MySQL and MariaDB have in common. A server at a URL or in a container may be either.
+var mysqlFamily = engine{
+	env:  "ONCEWARD_TEST_MYSQL",
+	dirs: systemDirs,
+
 	shutdown: syscall.SIGTERM,
 	abort:    syscall.SIGKILL,
 
@@ -105,8 +151,6 @@ func killSessions(ctx context.Context, db *sql.DB, database string) error {
 	}
 	return rows.Err()
 }
-
-const mariadbLogSize = "64M"
 
 // mysqlSettings holds only what MySQL and MariaDB both accept.
 func mysqlSettings(durable bool) []string {

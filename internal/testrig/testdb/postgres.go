@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,18 +17,11 @@ import (
 )
 
 var postgres = &engine{
-	env:    "ONCEWARD_TEST_POSTGRES",
-	pkg:    "postgresql",
-	binary: "postgres",
-	dirs: func() []string {
-		var dirs []string
-		for _, pattern := range []string{"/usr/lib/postgresql/*/bin", "/usr/pgsql-*/bin", "/opt/homebrew/opt/postgresql@*/bin"} {
-			found, _ := filepath.Glob(pattern) // fails only on a malformed pattern
-			dirs = append(dirs, found...)
-		}
-		slices.Reverse(dirs) // newest first
-		return dirs
-	},
+	env:     "ONCEWARD_TEST_POSTGRES",
+	rootEnv: "ONCEWARD_TEST_POSTGRES_ROOT",
+	pkg:     "postgresql",
+	binary:  "postgres",
+	dirs:    []string{"/usr/lib/postgresql/*/bin", "/usr/pgsql-*/bin", "/opt/homebrew/opt/postgresql@*/bin"},
 
 	initialize: func(s *Server) error {
 		return run(s.Command("initdb", "-D", s.DataDir(), "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"))
@@ -113,9 +105,10 @@ func StartPgBouncer(t testing.TB, postgresURL string, settings ...string) *Serve
 		t.Fatalf("testdb: %v", err)
 	}
 	return start(t, &engine{
-		pkg:    "pgbouncer",
-		binary: "pgbouncer",
-		dirs:   systemDirs,
+		rootEnv: postgres.rootEnv,
+		pkg:     "pgbouncer",
+		binary:  "pgbouncer",
+		dirs:    systemDirs,
 		initialize: func(s *Server) error {
 			ini := fmt.Sprintf(pgbouncerINI, target.Host, target.Port, s.Port()) + strings.Join(settings, "\n") + "\n"
 			users := `"` + target.User + `" "` + target.Password + "\"\n"

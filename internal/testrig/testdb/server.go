@@ -30,14 +30,14 @@ type Server struct {
 	// Settings starts as [Options.Settings]. A change applies from the next Start.
 	Settings []string
 
-	t       TB
-	engine  *engine
-	durable bool
-	binDir  string
-	dir     *workDir
-	port    int
-	claim   io.Closer // on the port
-	process *process  // nil while stopped
+	t        TB
+	engine   *engine
+	durable  bool
+	programs programs
+	dir      *workDir
+	port     int
+	claim    io.Closer // on the port
+	process  *process  // nil while stopped
 }
 
 // StartPostgres starts a private PostgreSQL server. It trusts every loopback connection,
@@ -47,7 +47,19 @@ func StartPostgres(t TB, opts Options) *Server {
 	return start(t, postgres, opts)
 }
 
-// StartMariaDB starts a private MariaDB server, with the binary log on.
+// StartMySQL starts a private server of the kind that [MySQL] runs from local binaries, with the binary log on.
+func StartMySQL(t TB, opts Options) *Server {
+	t.Helper()
+	return start(t, localMySQL(), opts)
+}
+
+// StartOracleMySQL is [StartMySQL] for a test of what only Oracle's MySQL does.
+func StartOracleMySQL(t TB, opts Options) *Server {
+	t.Helper()
+	return start(t, oracleMySQL, opts)
+}
+
+// StartMariaDB is [StartMySQL] for a test of what only MariaDB does.
 func StartMariaDB(t TB, opts Options) *Server {
 	t.Helper()
 	return start(t, mariadb, opts)
@@ -70,7 +82,7 @@ func start(t TB, e *engine, opts Options) *Server {
 
 func launch(e *engine, opts Options) (s *Server, err error) {
 	s = &Server{Settings: slices.Clone(opts.Settings), engine: e, durable: opts.Durable}
-	if s.binDir, err = e.binDir(); err != nil {
+	if s.programs, err = e.locate(); err != nil {
 		return nil, err
 	}
 	if s.port, s.claim, err = claimPort(); err != nil {
@@ -91,14 +103,14 @@ func launch(e *engine, opts Options) (s *Server, err error) {
 	return s, nil
 }
 
-// Database creates an empty database and returns its URL (Postgres) or DSN (MariaDB).
+// Database creates an empty database and returns its URL (Postgres) or DSN (MySQL, MariaDB).
 // It lasts as long as the server's files.
 func (s *Server) Database() string {
 	s.t.Helper()
 	return s.engine.withDatabase(s.DSN(), s.engine.create(s.t, s.DSN()))
 }
 
-// DSN returns the administrator's URL (Postgres) or DSN (MariaDB).
+// DSN returns the administrator's URL (Postgres) or DSN (MySQL, MariaDB).
 func (s *Server) DSN() string { return s.engine.adminDSN(s.Addr()) }
 
 // Addr returns the server's host and port.
@@ -125,14 +137,10 @@ func (s *Server) Log() string {
 // Command prepares one of the engine's programs, such as pg_basebackup, to run in [Server.Dir]
 // as the server's user.
 func (s *Server) Command(name string, args ...string) *exec.Cmd {
-	if path, err := exec.LookPath(filepath.Join(s.binDir, name)); err == nil {
-		name = path
-	}
-	cmd := exec.Command(name, args...)
+	cmd := s.programs.command(s.dir, name, args)
 	cmd.Dir = s.Dir()
 	// MariaDB deletes other servers' temporary tables if they share a TMPDIR.
 	cmd.Env = append(os.Environ(), "TMPDIR="+s.Dir(), "HOME="+s.Dir(), "LC_ALL=C")
-	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: s.dir.owner}
 	return cmd
 }
 

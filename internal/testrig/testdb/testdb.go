@@ -11,7 +11,11 @@
 //
 // [Citus] shares a cluster in the first or the third way.
 //
-// [StartPostgres], [StartMariaDB], [StartCitus] and [PgBouncer] start private servers, always from local binaries.
+// [StartPostgres], [StartMySQL], [StartCitus], [PgBouncer] and the like start private servers, always from local binaries.
+//
+// Local binaries are the machine's own, or those in a root directory that .ci/unstable has made:
+// ONCEWARD_TEST_POSTGRES_ROOT (also for PgBouncer), ONCEWARD_TEST_MARIADB_ROOT and ONCEWARD_TEST_MYSQL_ROOT.
+// [MySQL] and [StartMySQL] run MariaDB, unless the last of these is set or the machine has only Oracle's server.
 package testdb
 
 import (
@@ -37,7 +41,7 @@ type TB interface {
 
 var (
 	sharedPostgres = &shared{engine: postgres}
-	sharedMySQL    = &shared{engine: mariadb}
+	sharedMySQL    = &shared{engine: localMySQL()}
 )
 
 // Main runs the tests, stops the shared servers, checks that no goroutine is left, and exits.
@@ -114,7 +118,7 @@ func (e *engine) find(container func(*engine) (string, func() error, error)) (ds
 	if forced {
 		return container(e)
 	}
-	if _, err := e.binDir(); err == nil {
+	if _, err := e.locate(); err == nil || os.Getenv(e.rootEnv) != "" {
 		s, err := launch(e, Options{})
 		if err != nil {
 			return "", nil, err

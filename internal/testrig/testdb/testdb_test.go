@@ -19,7 +19,7 @@ var engines = map[string]struct {
 	private func(TB, Options) *Server
 }{
 	"postgres": {postgres, Postgres, StartPostgres},
-	"mysql":    {mariadb, MySQL, StartMariaDB},
+	"mysql":    {localMySQL(), MySQL, StartMySQL},
 }
 
 func connect(t *testing.T, e *engine, dsn string) *sql.DB {
@@ -114,6 +114,7 @@ func TestURLInTheEnvironmentComesFirst(t *testing.T) {
 func TestNoServerIsAnErrorThatSaysWhatToDo(t *testing.T) {
 	absent := *postgres
 	absent.binary = "absent"
+	absent.rootEnv = ""
 	noDocker := func(*engine) (string, func() error, error) { return "", nil, errors.New("no Docker") }
 	for name, tc := range map[string]struct {
 		engine           *engine
@@ -162,8 +163,8 @@ func TestServerKeepsItsCommitsThroughKillAndStop(t *testing.T) {
 				expect(t, connect(t, e.engine, dsn), "SELECT count(*) FROM t", fmt.Sprint(i+1))
 			}
 			settings := map[*engine]string{
-				postgres: "SELECT current_setting('max_connections') || ' ' || current_setting('fsync')::bool::int",
-				mariadb:  "SELECT CONCAT(@@max_connections, ' ', @@log_bin AND @@sync_binlog)",
+				postgres:     "SELECT current_setting('max_connections') || ' ' || current_setting('fsync')::bool::int",
+				localMySQL(): "SELECT CONCAT(@@max_connections, ' ', @@log_bin AND @@sync_binlog)",
 			}
 			expect(t, connect(t, e.engine, dsn), settings[e.engine], "37 1")
 		})
