@@ -37,8 +37,9 @@ func (s *Store) BoundDB() *sql.DB {
 const lockWaitTimeout = 1205
 
 var lockWaits = bound.LockWaits{
-	Limit: fmt.Sprintf("SET @onceward_wait = @@session.innodb_lock_wait_timeout, innodb_lock_wait_timeout = LEAST(@@session.innodb_lock_wait_timeout, %d)",
-		bound.Patience/time.Second),
+	// On MySQL the lesser of an unsigned number and a signed one is a decimal, which the variable refuses.
+	Limit: fmt.Sprintf("SET @onceward_wait = @@session.innodb_lock_wait_timeout, "+
+		"innodb_lock_wait_timeout = CAST(LEAST(@@session.innodb_lock_wait_timeout, %d) AS UNSIGNED)", bound.Patience/time.Second),
 	Restore: "SET innodb_lock_wait_timeout = @onceward_wait, @onceward_wait = NULL",
 	RanOut:  func(err error) bool { return number(err) == lockWaitTimeout },
 }
