@@ -24,13 +24,10 @@ func NewConnector(config *mysql.Config) (driver.Connector, error) {
 	if err != nil {
 		return nil, explain(err)
 	}
-	return connector{inner, config.MultiStatements}, nil
+	return connector{inner}, nil
 }
 
-type connector struct {
-	driver.Connector
-	joins bool
-}
+type connector struct{ driver.Connector }
 
 // mysqlConn is all that the driver's connections do, and so all that a wrapper must pass on.
 type mysqlConn interface {
@@ -48,7 +45,7 @@ type mysqlConn interface {
 func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
 	conn, err := c.Connector.Connect(ctx)
 	if full, ok := conn.(mysqlConn); ok && err == nil {
-		return scriptedConn{full, c.joins}, nil
+		return scriptedConn{full}, nil
 	}
 	return conn, err
 }
@@ -57,6 +54,8 @@ func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
 // travels in the context of BeginTx, and so passes through any wrapper of the driver.
 type takeover struct {
 	script *script
+	// semicolons is the joiner that the script gets if the connection takes over. It may be nil.
+	semicolons joiner
 	// tx is nil on any other connection.
 	tx driver.Tx
 	// keepOpen makes Rollback close only the *sql.Tx.
@@ -86,10 +85,7 @@ func (t *takeover) Rollback() error {
 	return t.tx.Rollback()
 }
 
-type scriptedConn struct {
-	mysqlConn
-	joins bool
-}
+type scriptedConn struct{ mysqlConn }
 
 // BeginTx sends nothing for the store, whose first statement turns autocommit off.
 func (c scriptedConn) BeginTx(ctx context.Context, options driver.TxOptions) (_ driver.Tx, err error) {
@@ -101,10 +97,8 @@ func (c scriptedConn) BeginTx(ctx context.Context, options driver.TxOptions) (_ 
 		return t, err
 	default:
 		// With no BEGIN, a block would hide the transaction from a proxy that sends reads to replicas.
-		t.tx, t.script.join = scriptedTx{ctx, c.mysqlConn, t.script}, nil
-		if c.joins {
-			t.script.join = joinBySemicolon
-		}
+		t.script.join = t.semicolons
+		t.tx = scriptedTx{ctx, c.mysqlConn, t.script}
 		return t, nil
 	}
 }

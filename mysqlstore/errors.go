@@ -15,6 +15,7 @@ const (
 	nullColumn         = 1048
 	unknownColumn      = 1054
 	duplicateKey       = 1062
+	syntaxError        = 1064
 	tableDenied        = 1142
 	columnDenied       = 1143
 	unknownTable       = 1146
@@ -24,6 +25,7 @@ const (
 	notPrepared        = 1243
 	forbiddenByOption  = 1290
 	unknownSavepoint   = 1305
+	signalled          = 1644
 	readOnlyTx         = 1792
 	readOnlyMode       = 1836
 	userLockDeadlock   = 3058

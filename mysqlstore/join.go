@@ -23,44 +23,40 @@ func (s statement) appendTo(out []byte) []byte {
 
 func (s statement) String() string { return string(s.appendTo(make([]byte, 0, 256))) }
 
-// A joiner runs two statements in one round trip, and stops at the first error.
-type joiner func(ctx context.Context, db sqlstore.Querier, first, second statement) error
-
-// findJoiner returns the best joiner that works on conn, or nil. It asks the server, as
-// a proxy, a driver or an sql_mode may be in the way.
-func findJoiner(ctx context.Context, conn *sql.Conn, tryBlocks bool) (joiner, error) {
-	answers := func(query string) (bool, error) {
-		err := conn.QueryRowContext(ctx, query).Scan(new(int))
-		if number(err) != 0 {
-			return false, nil
-		}
-		return err == nil, sqlstore.IgnoreNoRows(err)
-	}
-	if tryBlocks {
-		probe := statement{"EXECUTE IMMEDIATE ? USING " + currentDatabase + ", 1", []any{beginPreparing + checkDatabase + "SELECT ?;END"}}
-		if ok, err := answers(probe.String()); ok || err != nil {
-			return joinInBlock, err
-		}
-	}
-	if ok, err := answers("DO 0;SELECT 1"); !ok {
-		return nil, err
-	}
-	return joinBySemicolon, nil
-}
-
-// joinBySemicolon needs the driver's multiStatements.
-func joinBySemicolon(ctx context.Context, db sqlstore.Querier, first, second statement) error {
-	_, err := db.ExecContext(ctx, string(appendBoth(make([]byte, 0, 2048), first, second)))
-	return err
+// A joiner runs two statements in one round trip.
+type joiner interface {
+	// exec stops at the first error.
+	exec(ctx context.Context, db sqlstore.Querier, first, second statement) error
+	// afterFailure returns what the next read must be sent through, if the first statement ran and the second failed.
+	afterFailure(db sqlstore.Querier) sqlstore.Querier
 }
 
 func appendBoth(out []byte, first, second statement) []byte {
 	return second.appendTo(append(first.appendTo(out), ';'))
 }
 
-// joinInBlock uses MariaDB's compound statement. Parsing one costs about as much CPU as the round
-// trip that it saves, so a connection prepares it, under a name that says what is in it.
-func joinInBlock(ctx context.Context, db sqlstore.Querier, first, second statement) error {
+// compound joins statements in MariaDB's compound statement. Parsing one costs about as much CPU as the
+// round trip that it saves, so a connection prepares it, under a name that says what is in it.
+type compound struct{}
+
+// findCompound returns the joiner if it works on conn, and otherwise nil. It asks the server, as
+// a proxy, a driver or an sql_mode may be in the way.
+func findCompound(ctx context.Context, conn *sql.Conn) (joiner, error) {
+	probe := statement{"EXECUTE IMMEDIATE ? USING " + currentDatabase + ", 1", []any{beginPreparing + checkDatabase + "SELECT ?;END"}}
+	err := conn.QueryRowContext(ctx, probe.String()).Scan(new(int))
+	if err == nil {
+		return compound{}, nil
+	}
+	if number(err) != 0 {
+		return nil, nil //nolint:nilnil // The server's refusal is the answer.
+	}
+	return nil, sqlstore.IgnoreNoRows(err)
+}
+
+// afterFailure has nothing to add: a block that fails tells a proxy nothing of its first statement, so the proxy undoes nothing.
+func (compound) afterFailure(db sqlstore.Querier) sqlstore.Querier { return db }
+
+func (compound) exec(ctx context.Context, db sqlstore.Querier, first, second statement) error {
 	b := blockOf(first.text, second.text)
 	out := append(make([]byte, 0, 2048), b.execute...)
 	for _, args := range [][]any{first.args, second.args} {

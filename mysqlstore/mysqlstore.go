@@ -48,6 +48,8 @@ type server struct {
 	mariaDB  bool
 	// join is for a transaction that the driver begins and commits. It may be nil.
 	join joiner
+	// semicolons is the only joiner for a connection from NewConnector. It may be nil.
+	semicolons joiner
 }
 
 // lockWait returns the claim's wait as GET_LOCK can take it. MySQL rounds to whole
@@ -174,11 +176,19 @@ func inspect(ctx context.Context, conn *sql.Conn) (*server, error) {
 		return nil, err
 	}
 	found := &server{database: string(name), mariaDB: strings.Contains(set["version"], "MariaDB")}
-	if set["completion_type"] != "NO_CHAIN" {
-		return found, nil // The driver's COMMIT would begin a transaction, which only a later end closes.
-	}
+	// Under another completion_type, the driver's COMMIT would begin a transaction, which only a later end closes.
+	joinable := set["completion_type"] == "NO_CHAIN"
 	// Galera can abort a commit and replay it, which is not known to be safe in the middle of a block.
-	found.join, err = findJoiner(ctx, conn, found.mariaDB && !on("wsrep_on"))
+	if joinable && found.mariaDB && !on("wsrep_on") {
+		found.join, err = findCompound(ctx, conn)
+		if err != nil {
+			return nil, err
+		}
+	}
+	found.semicolons, err = findSemicolons(ctx, conn)
+	if joinable && found.join == nil {
+		found.join = found.semicolons
+	}
 	return found, err
 }
 

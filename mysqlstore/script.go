@@ -52,7 +52,7 @@ type opening struct {
 }
 
 func (o opening) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
-	return driver.ResultNoRows, o.join(ctx, o.Querier, o.begin, statement{query, args})
+	return driver.ResultNoRows, o.join.exec(ctx, o.Querier, o.begin, statement{query, args})
 }
 
 // closing sends end with the last write, and so commits if that matches its row.
@@ -66,7 +66,7 @@ func (c closing) ExecContext(ctx context.Context, query string, args ...any) (sq
 	if !allInline(args) {
 		return c.inline.ExecContext(ctx, query, args...)
 	}
-	switch err := c.script.join(ctx, c.Querier, statement{query, args}, c.script.fencedEnd()); {
+	switch err := c.script.join.exec(ctx, c.Querier, statement{query, args}, c.script.fencedEnd()); {
 	case err == nil:
 		c.script.ended.Store(true)
 		return driver.RowsAffected(1), nil

@@ -25,6 +25,7 @@ func (s *Store) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, er
 	}
 	session := &session{store: s, server: server, id: claim.ID}
 	session.takeover.script = &session.script
+	session.takeover.semicolons = server.semicolons
 	if !sqlstore.Keyless(claim) {
 		session.script.lock, session.script.join = word(lockName(server.database, claim.ID)), server.join
 	}
@@ -123,13 +124,22 @@ func (s *session) Start(ctx context.Context, h *sqlstore.Hold) error {
 }
 
 // readClaimed uses only locking reads. A plain one would fix the handler's snapshot before its own locks.
-func (s *session) readClaimed(ctx context.Context, tx *sql.Tx, claim backend.Claim) (*backend.Row, error) {
-	return sqlstore.Find(claim, func() (int64, error) {
+func (s *session) readClaimed(ctx context.Context, tx sqlstore.Querier, claim backend.Claim) (*backend.Row, error) {
+	if s.script.join != nil {
+		tx = s.script.join.afterFailure(tx)
+	}
+	row, err := sqlstore.Find(claim, func() (int64, error) {
 		return queries(tx).ReadClaimedVersion(ctx, gen.ReadClaimedVersionParams{Scope: s.id.Scope, ID: s.id.Key})
 	}, func() (*backend.Row, error) {
 		found, err := queries(tx).ReadClaimedKey(ctx, gen.ReadClaimedKeyParams{Scope: s.id.Scope, ID: s.id.Key})
 		return sqlstore.KeyRow(found).Row(s.id, err)
 	})
+	if number(err) == wrongValue {
+		s.unfit.Store(true)
+		s.store.server.CompareAndSwap(s.server, nil) // The next request asks the server again what is safe.
+		return nil, errAutocommitRestored
+	}
+	return row, err
 }
 
 // Write only updates and deletes, as Start has claimed a row that was absent. So it is always the last statement.
