@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"reflect"
 	"sync/atomic"
 	"time"
 
@@ -53,10 +54,22 @@ func standInFor(conn *pgx.Conn) (*standIn, error) {
 	return s, nil
 }
 
+// bareConfig returns a configuration that asks nothing of its server, and dials socket. pgx takes only a
+// configuration that it has parsed, and parsing reads the environment, so this starts from a copy of c.
 func bareConfig(c pgconn.Config, socket net.Conn) pgconn.Config {
-	c.Host, c.Password, c.TLSConfig, c.Fallbacks, c.RuntimeParams, c.ConnectTimeout = "stand-in", "", nil, nil, nil, 0
-	c.AfterNetConnect, c.ValidateConnect, c.AfterConnect, c.OnNotice, c.OnNotification, c.OnPgError = nil, nil, nil, nil, nil, nil
-	c.SSLNegotiation, c.ChannelBinding, c.RequireAuth, c.MinProtocolVersion, c.MaxProtocolVersion = "", "disable", "", "3.0", "3.0"
+	// Every setting is cleared, and not only those known today: each that demands something would fail the handshake.
+	for field, value := range reflect.ValueOf(&c).Elem().Fields() {
+		if field.IsExported() && value.Kind() != reflect.Func {
+			value.SetZero()
+		}
+	}
+	c.Host = "stand-in"
+	c.AfterNetConnect = nil
+	c.ValidateConnect = nil
+	c.AfterConnect = nil
+	c.OnNotice = nil
+	c.OnNotification = nil
+	c.OnPgError = nil
 	c.LookupFunc = func(context.Context, string) ([]string, error) { return []string{"stand-in"}, nil }
 	var dialled atomic.Bool
 	c.DialFunc = func(context.Context, string, string) (net.Conn, error) {

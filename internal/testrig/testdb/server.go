@@ -144,6 +144,14 @@ func (s *Server) Command(name string, args ...string) *exec.Cmd {
 	return cmd
 }
 
+// WriteFile writes a file that only the server's user may read. Its name is relative to [Server.Dir].
+func (s *Server) WriteFile(name, content string) {
+	s.t.Helper()
+	if err := s.writeFile(name, content); err != nil {
+		s.t.Fatalf("testdb: %v", err)
+	}
+}
+
 // Start starts a stopped or killed server on the same port and data, and waits until it answers.
 // It does nothing to a running one.
 func (s *Server) Start() {
