@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/onceward/onceward/idem/backend"
@@ -30,7 +31,9 @@ func (s *SQLStore) BoundDB() *sql.DB {
 			tx, err := s.Tx(ctx, h)
 			return &boundConn{link: sqlLink{tx}, binder: b}, err
 		})
-		if b.handle.Pool = s.pool; s.pool != nil {
+		b.borrowTypes = s.borrowTypes
+		b.handle.Pool = s.pool
+		if s.pool != nil {
 			_, b.handle.Caches = s.pool.Driver().(*stdlib.Driver)
 		}
 	})
@@ -51,6 +54,7 @@ func (s *Store) bind() *binder {
 			}
 			return b.onPgx(&own.keyTx, own.exclusively)
 		})
+		b.borrowTypes = s.borrowTypes
 		if s.pool != nil {
 			b.handle.NewPool, b.handle.Caches = func() *sql.DB { return stdlib.OpenDBFromPool(s.pool) }, true
 		}
@@ -65,10 +69,13 @@ type binder struct {
 	handle      bound.Handle
 	constraints atomic.Pointer[constraints]
 	onCitus     atomic.Bool
+	// borrowTypes calls its argument with the types of one of the pool's connections.
+	borrowTypes func(context.Context, func(*pgtype.Map) error) error
 }
 
 func (b *binder) init(store backend.Keys, level sql.IsolationLevel, open func(context.Context, backend.Hold) (bound.Conn, error)) {
 	b.Store, b.Open, b.Dialect, b.Isolation, b.Option = store, open, bound.Postgres, level, "pgstore.WithIsolation"
+	b.Decode = b.decode
 	b.handle.Binder = &b.Binder
 }
 

@@ -3,7 +3,6 @@ package pgstore
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/jackc/pgx/v5"
@@ -60,23 +59,8 @@ func (r *boundRows) fill(rows pgx.Rows) error {
 	return rows.Err()
 }
 
-// withTypes calls f with the types that the pool's connections have registered. A connection's map is
-// not safe to share, so if the request's is in use, or is another request's by now, one of the pool's serves.
-func (r *boundRows) withTypes(f func(*pgtype.Map) error) (err error) {
-	if r.session != nil && r.session.IfIdle(func(conn bound.Conn) {
-		c, _ := conn.(*pgxConn)
-		err = c.do(func() error { return f(c.conn.TypeMap()) })
-	}) {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), bound.Patience)
-	defer cancel()
-	conn, err := r.store.pool.Acquire(ctx)
-	if err != nil {
-		return fmt.Errorf("pgstore: no connection is free to decode rows with: %w", err)
-	}
-	defer conn.Release()
-	return f(conn.Conn().TypeMap())
+func (r *boundRows) withTypes(f func(*pgtype.Map) error) error {
+	return r.store.binder.withTypes(r.session, f)
 }
 
 func (r *boundRows) Close()                                       { r.closed, r.left, r.row = true, nil, nil }

@@ -9,6 +9,7 @@ package bound
 import (
 	"context"
 	"database/sql"
+	"database/sql/driver"
 	"errors"
 	"fmt"
 	"strings"
@@ -87,6 +88,9 @@ type Binder struct {
 	Option    string
 	// Open returns the transaction of one of the store's holds.
 	Open func(ctx context.Context, hold backend.Hold) (Conn, error)
+	// Decode is for a driver that fills some destinations by itself, as it may from Go 1.27. It does
+	// the same for a value that the session has buffered, or reports that dest is for database/sql.
+	Decode func(s *Session, column Column, value driver.Value, dest any) (decoded bool, err error)
 
 	defaultLevel atomic.Int64
 	mu           sync.Mutex

@@ -69,6 +69,7 @@ func (c *conn) route(ctx context.Context, kind Kind, query string, args []driver
 	}
 	op = &Op{Kind: kind, SQL: query, Args: arguments(args)}
 	if c.tx != nil {
+		op.session = c.tx.Session
 		return op, nil, c.tx.Run(ctx, op, statement)
 	}
 	if c.Begun != nil && statement.Plain() && !statement.needsTx {
@@ -83,7 +84,8 @@ func (c *conn) route(ctx context.Context, kind Kind, query string, args []driver
 			return op, nil, err
 		}
 	}
-	if s, err := c.Run(ctx, request, op, statement); s != nil || err != nil {
+	op.session, err = c.Run(ctx, request, op, statement)
+	if op.session != nil || err != nil {
 		return op, nil, err
 	}
 	return nil, nil, nil
@@ -152,6 +154,7 @@ func (o *Op) rows(err error) (driver.Rows, error) {
 		return nil, err
 	}
 	o.Rows.err = err
+	o.Rows.session = o.session
 	return o.Rows, nil
 }
 

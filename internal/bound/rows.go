@@ -20,6 +20,8 @@ type Op struct {
 
 	Result driver.Result
 	Rows   *Rows
+	// session ran it, if a request's transaction did.
+	session *Session
 }
 
 // Kind is the method that an Op stands for.
@@ -125,6 +127,10 @@ type Rows struct {
 	next   *Rows
 	// err ended the statement. It comes after the rows, as it would from the server.
 	err error
+	// row is the one that is being read.
+	row []any
+	// session ran the statement. It is nil if the plain pool did.
+	session *Session
 }
 
 // NewRows returns a result with no rows yet.
@@ -177,15 +183,25 @@ func scanTargets(width int) (row, targets []any) {
 	return both[:width], both[width:]
 }
 
-// Next implements [driver.Rows].
-func (r *Rows) Next(dest []driver.Value) error {
-	if len(dest) == 0 || len(r.values) < len(dest) {
+// NextRow moves to the next row, or returns io.EOF.
+func (r *Rows) NextRow() error {
+	width := len(r.columns)
+	if width == 0 || len(r.values) < width {
 		return r.end()
 	}
-	for i := range dest {
-		dest[i] = r.values[i]
+	r.row = r.values[:width]
+	r.values = r.values[width:]
+	return nil
+}
+
+// Next implements [driver.Rows].
+func (r *Rows) Next(dest []driver.Value) error {
+	if err := r.NextRow(); err != nil {
+		return err
 	}
-	r.values = r.values[len(dest):]
+	for i := range dest {
+		dest[i] = r.row[i]
+	}
 	return nil
 }
 
@@ -229,9 +245,16 @@ func stream(rows *sql.Rows) (driver.Rows, error) {
 	return s, nil
 }
 
-func (s *streamed) Next(dest []driver.Value) error {
+func (s *streamed) NextRow() error {
 	if s.ahead || !s.rows.Next() {
 		return s.end()
+	}
+	return nil
+}
+
+func (s *streamed) Next(dest []driver.Value) error {
+	if err := s.NextRow(); err != nil {
+		return err
 	}
 	err := s.rows.Scan(s.targets...)
 	for i := range dest {
