@@ -32,15 +32,16 @@ var mariadb = func() *engine {
 	e.rootEnv = "ONCEWARD_TEST_MARIADB_ROOT"
 	e.pkg = "mariadb-server"
 	e.binary = "mariadbd"
-	e.initialize = func(s *Server) error {
-		const setPassword = "FLUSH PRIVILEGES;\nALTER USER root@'127.0.0.1' IDENTIFIED BY '" + password + "';\n"
-		if err := s.writeFile("init.sql", setPassword); err != nil {
-			return err
-		}
-		return run(s.Command("mariadb-install-db", "--no-defaults", "--datadir="+s.DataDir(), mariadbLogSize,
-			"--auth-root-authentication-method=normal", "--skip-test-db", "--skip-name-resolve",
-			"--extra-file="+filepath.Join(s.Dir(), "init.sql")))
-	}
+	e.initialize = setup{
+		program: "mariadb-install-db",
+		sql:     "FLUSH PRIVILEGES;\nALTER USER root@'127.0.0.1' IDENTIFIED BY '" + password + "';\n",
+		args: func(dir string) []string {
+			return []string{
+				"--no-defaults", "--datadir=" + filepath.Join(dir, "data"), mariadbLogSize, "--extra-file=" + filepath.Join(dir, "init.sql"),
+				"--auth-root-authentication-method=normal", "--skip-test-db", "--skip-name-resolve",
+			}
+		},
+	}.fill
 	e.args = func(s *Server) []string { return mysqlArgs(s, mariadbLogSize) }
 	return &e
 }()
@@ -50,15 +51,17 @@ var oracleMySQL = func() *engine {
 	e.rootEnv = "ONCEWARD_TEST_MYSQL_ROOT"
 	e.pkg = "mysql-server"
 	e.binary = "mysqld"
-	e.initialize = func(s *Server) error {
-		const createRoot = "CREATE USER root@'127.0.0.1' IDENTIFIED BY '" + password + "';\n" +
-			"GRANT ALL ON *.* TO root@'127.0.0.1' WITH GRANT OPTION;\n"
-		if err := s.writeFile("init.sql", createRoot); err != nil {
-			return err
-		}
-		return run(s.Command("mysqld", "--no-defaults", "--initialize-insecure", "--datadir="+s.DataDir(), oracleLogSize,
-			"--init-file="+filepath.Join(s.Dir(), "init.sql")))
-	}
+	e.initialize = setup{
+		program: "mysqld",
+		sql:     "CREATE USER root@'127.0.0.1' IDENTIFIED BY '" + password + "';\nGRANT ALL ON *.* TO root@'127.0.0.1' WITH GRANT OPTION;\n",
+		args: func(dir string) []string {
+			return []string{
+				"--no-defaults", "--datadir=" + filepath.Join(dir, "data"), oracleLogSize, "--init-file=" + filepath.Join(dir, "init.sql"),
+				"--initialize-insecure",
+			}
+		},
+		identity: "auto.cnf",
+	}.fill
 	// The X protocol would listen on a fixed port of every interface, and the default
 	// of secure-file-priv is a directory that only the package's own user may read.
 	e.args = func(s *Server) []string {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -23,9 +24,9 @@ var postgres = &engine{
 	binary:  "postgres",
 	dirs:    []string{"/usr/lib/postgresql/*/bin", "/usr/pgsql-*/bin", "/opt/homebrew/opt/postgresql@*/bin"},
 
-	initialize: func(s *Server) error {
-		return run(s.Command("initdb", "-D", s.DataDir(), "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"))
-	},
+	initialize: setup{program: "initdb", args: func(dir string) []string {
+		return []string{"-D", filepath.Join(dir, "data"), "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"}
+	}}.fill,
 	args: func(s *Server) []string {
 		return slices.Concat(
 			[]string{"-D", s.DataDir(), "-h", "127.0.0.1", "-p", strconv.Itoa(s.Port()), "-k", s.Dir()},
