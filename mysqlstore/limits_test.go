@@ -29,7 +29,7 @@ func running(key string) *backend.Row {
 
 func TestAConnectionToAReadOnlyServerIsDestroyed(t *testing.T) {
 	t.Parallel()
-	ctx, dsn := t.Context(), testdb.StartMariaDB(t, testdb.Options{}).Database()
+	ctx, dsn := t.Context(), testdb.StartMySQL(t, testdb.Options{}).Database()
 	admin := shop(t, dsn, plain)
 	exec(t, admin, "CREATE USER app IDENTIFIED BY 'app'") // root may write to a read-only server.
 	exec(t, admin, "GRANT SELECT, INSERT, UPDATE, DELETE ON *.* TO app")
@@ -93,7 +93,7 @@ func TestCheckTriesTheLock(t *testing.T) {
 
 func TestTheLargestRowFitsAPacketOfNineMiB(t *testing.T) {
 	t.Parallel()
-	dsn := testdb.StartMariaDB(t, testdb.Options{Settings: []string{"max-allowed-packet=9M"}}).Database()
+	dsn := testdb.StartMySQL(t, testdb.Options{Settings: []string{"max-allowed-packet=9M"}}).Database()
 	shop(t, dsn, plain)
 	for name, via := range routes {
 		store, row := mysqlstore.New(openDB(t, dsn+"?interpolateParams=true", via, 2)), running(name)
@@ -110,7 +110,7 @@ func TestTheLargestRowFitsAPacketOfNineMiB(t *testing.T) {
 func TestALargeRequestIsWrittenOnceForAllItsSteps(t *testing.T) {
 	t.Parallel()
 	const size = 1 << 20
-	dsn := testdb.StartMariaDB(t, testdb.Options{Settings: []string{"binlog-format=ROW", "binlog-row-image=MINIMAL"}}).Database()
+	dsn := testdb.StartMySQL(t, testdb.Options{Settings: []string{"binlog-format=ROW", "binlog-row-image=MINIMAL"}}).Database()
 	db := shop(t, dsn, plain)
 	guard := testhttp.Guard(t, mysqlstore.New(db), idem.Config{StoreTimeout: time.Minute})
 	h := guard.Wrap(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
@@ -119,21 +119,26 @@ func TestALargeRequestIsWrittenOnceForAllItsSteps(t *testing.T) {
 			must(t, err)
 		}
 	}))
-	status := func(name string) (n int) {
-		must(t, db.QueryRowContext(t.Context(), "SHOW GLOBAL STATUS LIKE '"+name+"'").Scan(new(string), &n))
-		return n
+	counters := map[string]func() int{"The binary log": func() int { return binaryLogSize(t, db) }}
+	redo := "Innodb_redo_log_current_lsn"
+	if isMariaDB(t, db) {
+		redo = "Innodb_lsn_current"
+	}
+	for _, name := range []string{"Bytes_received", "Bytes_sent", redo} {
+		counters[name] = func() int { return status(t, db, name) }
 	}
 	before := map[string]int{}
-	for _, name := range []string{"Bytes_received", "Bytes_sent", "Innodb_lsn_current", "Binlog_bytes_written"} {
-		before[name] = status(name)
+	for name, count := range counters {
+		before[name] = count()
 	}
 	r, w := httptest.NewRequestWithContext(t.Context(), http.MethodPost, "/", strings.NewReader(strings.Repeat("x", size))), httptest.NewRecorder()
 	r.Header.Set("Idempotency-Key", "k")
 	h.ServeHTTP(w, r)
 	testhttp.Want(t, w, http.StatusOK, false)
 	for name, n := range before {
-		grown := status(name) - n
-		if t.Logf("%s: %d", name, grown); grown > 3*size {
+		grown := counters[name]() - n
+		t.Logf("%s: %d", name, grown)
+		if grown > 3*size {
 			t.Errorf("%s grew by %d", name, grown)
 		}
 	}

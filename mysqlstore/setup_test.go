@@ -18,9 +18,17 @@ import (
 	"github.com/onceward/onceward/mysqlstore"
 )
 
+// transactionVariable returns the server's name for a setting of transactions, as MariaDB 10.11 and MySQL have none in common.
+func transactionVariable(t *testing.T, db *sql.DB, setting string) (name string) {
+	t.Helper()
+	query := "SHOW VARIABLES WHERE Variable_name IN ('tx_" + setting + "', 'transaction_" + setting + "')"
+	must(t, db.QueryRowContext(t.Context(), query).Scan(&name, new(string)))
+	return name
+}
+
 func TestAWrongSetUpIsNamed(t *testing.T) {
 	t.Parallel()
-	server := testdb.StartMariaDB(t, testdb.Options{})
+	server := testdb.StartMySQL(t, testdb.Options{})
 	dsn := server.Database()
 	db := shop(t, dsn, plain)
 	postgres, err := sql.Open("pgx", testdb.Postgres(t))
@@ -30,9 +38,9 @@ func TestAWrongSetUpIsNamed(t *testing.T) {
 
 	for words, store := range map[string]*mysqlstore.Store{
 		"not MySQL":         mysqlstore.New(postgres),
-		"read-only":         on(dsn + "?tx_read_only=1"),
+		"read-only":         on(dsn + "?" + transactionVariable(t, db, "read_only") + "=1"),
 		"autocommit off":    on(dsn + "?autocommit=0"),
-		"READ UNCOMMITTED":  on(dsn + "?tx_isolation=%27READ-UNCOMMITTED%27"),
+		"READ UNCOMMITTED":  on(dsn + "?" + transactionVariable(t, db, "isolation") + "=%27READ-UNCOMMITTED%27"),
 		"names no database": on(dsn[:strings.LastIndex(dsn, "/")+1]),
 		"allow at least 2":  mysqlstore.New(openDB(t, dsn, plain, 1)),
 		"*sql.DB is nil":    mysqlstore.New(nil),

@@ -11,6 +11,7 @@ import (
 	"github.com/go-sql-driver/mysql"
 
 	"github.com/onceward/onceward/idem/storetest"
+	"github.com/onceward/onceward/internal/testrig/quick"
 	"github.com/onceward/onceward/internal/testrig/testdb"
 	"github.com/onceward/onceward/migrations"
 	"github.com/onceward/onceward/mysqlstore"
@@ -35,19 +36,19 @@ func reroute(dsn string, via func(string) string) string {
 type route struct {
 	open            func(*mysql.Config) (driver.Connector, error)
 	multiStatements bool
-	// added is the round trips that a first request adds on MariaDB.
-	added int
+	// These are the round trips that a first request adds.
+	addedOnMariaDB, addedOnMySQL int
 }
 
 var (
-	plain        = route{mysql.NewConnector, false, 2}
-	blockless    = route{withoutBlocks, false, 4}
-	viaConnector = route{mysqlstore.NewConnector, false, 2}
-	joined       = route{mysqlstore.NewConnector, true, 0}
+	plain        = route{mysql.NewConnector, false, 2, 4}
+	blockless    = route{withoutBlocks, false, 4, 4}
+	viaConnector = route{mysqlstore.NewConnector, false, 2, 2}
+	joined       = route{mysqlstore.NewConnector, true, 0, 0}
 
 	routes = map[string]route{
 		"on a plain pool": plain, "with the connector": viaConnector, "with joined statements": joined,
-		"without blocks": blockless, "without blocks but with multiStatements": {withoutBlocks, true, 2},
+		"without blocks": blockless, "without blocks but with multiStatements": {withoutBlocks, true, 2, 2},
 	}
 )
 
@@ -134,33 +135,52 @@ func engine(db storetest.Database, options ...mysqlstore.Option) storetest.Engin
 	return storetest.SQLEngine(db, func(db *sql.DB) storetest.Store[*sql.Tx] { return mysqlstore.New(db, options...) })
 }
 
+// settings lists the ways to run the store. Each runs every topic of the conformance suite, but under -short only
+// those in its column, as the rest are policy over statements that the first sends too.
+var settings = []struct {
+	name  string
+	short []string
+
+	via route
+	// parameters go into the DSN, and snapshots is the value of innodb_snapshot_isolation.
+	parameters, snapshots string
+	level                 sql.IsolationLevel
+	// largeSweep makes the sweep's backlog the suite's default, but under -short.
+	largeSweep bool
+}{
+	{name: "plain pool", short: quick.MostTopics, via: plain, snapshots: "OFF", largeSweep: true},
+	{
+		name: "connector", short: quick.DriverTopics, via: viaConnector, snapshots: "OFF",
+		parameters: "parseTime=true&loc=Asia%2FKathmandu&charset=latin1&sql_mode=%27%27",
+	},
+	{name: "joined statements with snapshot isolation", short: quick.DriverTopics, via: joined, snapshots: "ON", parameters: "clientFoundRows=true"},
+	{
+		name: "no blocks at read committed with an odd DSN", via: blockless, snapshots: "OFF", level: sql.LevelReadCommitted,
+		parameters: "interpolateParams=true&clientFoundRows=true&time_zone=%27-09%3A30%27&charset=utf8mb3" +
+			"&sql_mode=%27ANSI,TRADITIONAL,NO_BACKSLASH_ESCAPES%27",
+	},
+}
+
 func TestConformance(t *testing.T) {
 	t.Parallel()
-	db := database("", "OFF", plain)
-	db.SweepRows = 0
-	storetest.Run(t, engine(db))
-}
-
-func TestConformanceWithTheConnector(t *testing.T) {
-	t.Parallel()
-	storetest.Run(t, engine(database("parseTime=true&loc=Asia%2FKathmandu&charset=latin1&sql_mode=%27%27", "OFF", viaConnector)))
-}
-
-func TestConformanceWithJoinedStatementsAndSnapshotIsolation(t *testing.T) {
-	t.Parallel()
-	storetest.Run(t, engine(database("clientFoundRows=true", "ON", joined)))
-}
-
-func TestConformanceWithoutBlocksAtReadCommittedWithAnOddDSN(t *testing.T) {
-	t.Parallel()
-	storetest.Run(t, engine(database("interpolateParams=true&clientFoundRows=true&time_zone=%27-09%3A30%27&charset=utf8mb3"+
-		"&sql_mode=%27ANSI,TRADITIONAL,NO_BACKSLASH_ESCAPES%27", "OFF", blockless), mysqlstore.WithIsolation(sql.LevelReadCommitted)))
+	for _, setting := range settings {
+		t.Run(setting.name, func(t *testing.T) {
+			t.Parallel()
+			db := database(setting.parameters, setting.snapshots, setting.via)
+			db.Topics = quick.Topics(t, setting.short)
+			if setting.largeSweep {
+				db.SweepRows = quick.Or(db.SweepRows, 0)
+			}
+			storetest.Run(t, engine(db, mysqlstore.WithIsolation(setting.level)))
+		})
+	}
 }
 
 func TestIsolationAtEveryLevelOnEveryPool(t *testing.T) {
+	quick.LeaveOut(t)
 	t.Parallel()
 	for name, via := range routes {
-		if via.multiStatements && via.added > 0 {
+		if via.multiStatements && via.addedOnMySQL > 0 {
 			continue // It sends the statements of the joined route, in the driver's own transaction.
 		}
 		for _, level := range []sql.IsolationLevel{sql.LevelDefault, sql.LevelReadCommitted, sql.LevelSerializable} {

@@ -48,15 +48,16 @@ func order(ctx context.Context, tx *sql.Tx) error {
 
 func TestCostOnTheWire(t *testing.T) {
 	t.Parallel()
-	server := testdb.StartMariaDB(t, testdb.Options{})
+	server := testdb.StartMySQL(t, testdb.Options{Settings: []string{"loose-gtid-mode=ON", "loose-enforce-gtid-consistency=ON"}})
 	for name, via := range routes {
 		t.Run(name, func(t *testing.T) {
 			dsn, proxy := server.Database(), wire.New(t, server.Addr())
 			admin := shop(t, dsn, plain)
 			db := openDB(t, reroute(dsn, func(string) string { return proxy.Addr() }), via, 2)
-			commits := func() (n int) {
-				must(t, admin.QueryRowContext(t.Context(), "SHOW GLOBAL STATUS LIKE 'Binlog_commits'").Scan(new(string), &n))
-				return n
+			commits := func() int { return binaryLogCommits(t, admin) }
+			added := via.addedOnMySQL
+			if isMariaDB(t, admin) {
+				added = via.addedOnMariaDB
 			}
 			want := func(what string, roundTrips, wantCommits int, f func(key string)) {
 				var before int
@@ -76,7 +77,7 @@ func TestCostOnTheWire(t *testing.T) {
 				must(t, errors.Join(order(t.Context(), tx), tx.Commit()))
 			})
 			h := testhttp.InTx(testhttp.Guard(t, mysqlstore.New(db), idem.Config{}), order)
-			want("a first request", bare+via.added, 1, func(key string) { testhttp.Want(t, testhttp.Post(h, key), http.StatusCreated, false) })
+			want("a first request", bare+added, 1, func(key string) { testhttp.Want(t, testhttp.Post(h, key), http.StatusCreated, false) })
 			want("a replay", 1, 0, func(key string) { testhttp.Want(t, testhttp.Post(h, key), http.StatusCreated, true) })
 		})
 	}
@@ -162,14 +163,12 @@ func TestTheConnectorLetsGoOfAServerThatNeverAnswers(t *testing.T) {
 
 func TestABatchOfASweepReadsLittleMoreThanItDeletes(t *testing.T) {
 	t.Parallel()
-	db := shop(t, testdb.StartMariaDB(t, testdb.Options{}).Database(), plain)
+	db := shop(t, testdb.StartMySQL(t, testdb.Options{}).Database(), plain)
 	exec(t, db, "INSERT INTO idempotency_keys (scope, `key`, state, version, fingerprint, fingerprint_version, nonce, recovery_point, "+
 		"attempts, retention_ms, created_at, expires_at) SELECT 'a', seq, 'finished', 1, '', 1, '', 'finished', 1, 1000, "+
-		"'2020-01-01' + INTERVAL seq SECOND, '2021-01-01' FROM seq_1_to_5000")
-	reads := func() (n int) {
-		must(t, db.QueryRowContext(t.Context(), "SHOW GLOBAL STATUS LIKE 'Handler_read_next'").Scan(new(string), &n))
-		return n
-	}
+		"'2020-01-01' + INTERVAL seq SECOND, '2021-01-01' "+
+		"FROM JSON_TABLE(CONCAT('[0', REPEAT(',0', 4999), ']'), '$[*]' COLUMNS (seq FOR ORDINALITY)) AS numbers")
+	reads := func() int { return status(t, db, "Handler_read_next") }
 	before := reads()
 	deleted, err := mysqlstore.New(db).DeleteExpired(t.Context(), time.Second, time.Unix(0, 0), 100)
 	if read := reads() - before; err != nil || deleted.Count != 100 || read > 200 {

@@ -14,6 +14,7 @@ import (
 	_ "github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/onceward/onceward/idem/storetest"
+	"github.com/onceward/onceward/internal/testrig/quick"
 	"github.com/onceward/onceward/internal/testrig/testdb"
 	"github.com/onceward/onceward/migrations"
 	"github.com/onceward/onceward/pgstore"
@@ -110,27 +111,54 @@ const (
 	isolation = "default_transaction_isolation"
 )
 
+// settings lists the ways to run the store. Each runs every topic of the conformance suite, but under -short
+// only those in its column. A further driver needs those that depend on the driver, and a further
+// setting of the server needs fewer still, as the rest are policy over statements that the first sends too.
+var settings = []struct {
+	name  string
+	short []string
+	run   func(t *testing.T, topics []string)
+}{
+	{"pgx", quick.MostTopics, conformOnPgx},
+	{"database-sql", quick.DriverTopics, conformOnDatabaseSQL},
+	{"another driver", quick.DriverTopics, conformOnAnotherDriver},
+	{"serializable with the simple protocol", quick.ServerTopics, conformAtSerializable},
+	{"repeatable read in another schema with describe_exec", quick.ServerTopics, conformInAnotherSchema},
+	{"database-sql at serializable", nil, conformOnDatabaseSQLAtSerializable},
+	{"cached descriptions", nil, conformWithCachedDescriptions},
+	{"PgBouncer with exec", nil, conformThroughPgBouncer},
+}
+
 func TestConformance(t *testing.T) {
 	t.Parallel()
+	for _, setting := range settings {
+		t.Run(setting.name, func(t *testing.T) {
+			t.Parallel()
+			setting.run(t, quick.Topics(t, setting.short))
+		})
+	}
+}
+
+func conform[Tx any](t *testing.T, engine storetest.Engine[Tx], topics []string) {
+	engine.Topics = topics
+	storetest.Run(t, engine)
+}
+
+func conformOnPgx(t *testing.T, topics []string) {
 	db := database(t)
-	db.SweepRows = 0
-	storetest.Run(t, pgxEngine(db))
+	db.SweepRows = quick.Or(db.SweepRows, 0)
+	conform(t, pgxEngine(db), topics)
 }
 
-// pgx's other query modes share runs with other settings.
-
-func TestConformanceWithCachedDescriptions(t *testing.T) {
-	t.Parallel()
-	storetest.Run(t, pgxEngine(database(t, mode, "cache_describe")))
+func conformWithCachedDescriptions(t *testing.T, topics []string) {
+	conform(t, pgxEngine(database(t, mode, "cache_describe")), topics)
 }
 
-func TestConformanceAtSerializableWithTheSimpleProtocol(t *testing.T) {
-	t.Parallel()
-	storetest.Run(t, pgxEngine(database(t, mode, "simple_protocol", isolation, "serializable", "timezone", "Asia/Kathmandu")))
+func conformAtSerializable(t *testing.T, topics []string) {
+	conform(t, pgxEngine(database(t, mode, "simple_protocol", isolation, "serializable", "timezone", "Asia/Kathmandu")), topics)
 }
 
-func TestConformanceAtRepeatableReadInAnotherSchemaWithDescribeExec(t *testing.T) {
-	t.Parallel()
+func conformInAnotherSchema(t *testing.T, topics []string) {
 	db := database(t, mode, "describe_exec")
 	// Only the suite's own handle has the store's schema in its search path.
 	schemas := func(dsn string) (own, store string) {
@@ -147,29 +175,23 @@ func TestConformanceAtRepeatableReadInAnotherSchemaWithDescribeExec(t *testing.T
 		_, store := schemas(dsn)
 		return pgstore.New(newPool(t, dsn, size), pgstore.WithSchema(store), pgstore.WithIsolation(sql.LevelRepeatableRead))
 	}
-	storetest.Run(t, engine)
+	conform(t, engine, topics)
 }
 
-func TestConformanceThroughPgBouncerWithExec(t *testing.T) {
-	t.Parallel()
+func conformThroughPgBouncer(t *testing.T, topics []string) {
 	db := database(t)
 	db.Create = func(t *testing.T) string { return with(testdb.PgBouncer(t, testdb.Postgres(t)), mode, "exec") }
-	storetest.Run(t, pgxEngine(db))
+	conform(t, pgxEngine(db), topics)
 }
 
-func TestConformanceOnDatabaseSQL(t *testing.T) {
-	t.Parallel()
-	storetest.Run(t, sqlEngine(database(t)))
+func conformOnDatabaseSQL(t *testing.T, topics []string) { conform(t, sqlEngine(database(t)), topics) }
+
+func conformOnDatabaseSQLAtSerializable(t *testing.T, topics []string) {
+	conform(t, sqlEngine(database(t), pgstore.WithIsolation(sql.LevelSerializable)), topics)
 }
 
-func TestConformanceOnDatabaseSQLAtSerializable(t *testing.T) {
-	t.Parallel()
-	storetest.Run(t, sqlEngine(database(t), pgstore.WithIsolation(sql.LevelSerializable)))
-}
-
-func TestConformanceOnAnotherDriver(t *testing.T) {
-	t.Parallel()
+func conformOnAnotherDriver(t *testing.T, topics []string) {
 	db := database(t)
 	db.Connect = connectWrapped
-	storetest.Run(t, sqlEngine(db))
+	conform(t, sqlEngine(db), topics)
 }

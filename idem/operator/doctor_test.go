@@ -114,8 +114,8 @@ func TestTheDoctorNamesSettingsThatCanLoseACommit(t *testing.T) {
 	judge(postgres, operator.OK, "")
 	judge(postgres+"&synchronous_commit=off", operator.Warn, "with synchronous_commit = off")
 
-	judge(testdb.MySQLURL(testdb.StartMariaDB(t, durable).Database()), operator.OK, "")
-	lax := testdb.StartMariaDB(t, testdb.Options{Settings: []string{"skip-log-bin"}})
+	judge(testdb.MySQLURL(testdb.StartMySQL(t, durable).Database()), operator.OK, "")
+	lax := testdb.StartMySQL(t, testdb.Options{Settings: []string{"skip-log-bin"}})
 	judge(testdb.MySQLURL(lax.Database()), operator.Warn, "with innodb_flush_log_at_trx_commit = 2, log_bin = OFF, sync_binlog = 0")
 
 	judge(engines["sqlite"](t), operator.OK, "")

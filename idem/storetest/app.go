@@ -23,7 +23,7 @@ type app struct {
 	runs  atomic.Int32
 }
 
-func (e *env) guardOn(s *store, config idem.Config) *idem.Guard[tx] {
+func (e *env) guardOn(s idem.Store[tx], config idem.Config) *idem.Guard[tx] {
 	e.Helper()
 	if config.Scope == nil {
 		config.Scope = func(r *http.Request) (string, error) { return r.Header.Get("X-User"), nil }
@@ -42,7 +42,7 @@ func (e *env) serve(config idem.Config, handler func(c *call)) *app {
 	return e.serveOn(e.store, config, handler)
 }
 
-func (e *env) serveOn(s *store, config idem.Config, handler func(c *call)) *app {
+func (e *env) serveOn(s idem.Store[tx], config idem.Config, handler func(c *call)) *app {
 	e.Helper()
 	a := &app{e: e, guard: e.guardOn(s, config)}
 	a.Handler = a.guard.Wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

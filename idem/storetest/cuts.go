@@ -122,7 +122,7 @@ func (e *env) waitBehind(t trial, n int, outcome error) (holder reply, waiters [
 		c.answer(errors.Join(err, outcome))
 	}).start(t.key)
 	g.await()
-	a := e.serveOn(&store{blocking{t.store, g.open}, t.store.tx}, idem.Config{Wait: patience}, order)
+	a := e.serveOn(&blocking{t.store, g.open}, idem.Config{Wait: patience}, order)
 	waiters = make([]reply, n)
 	t.arm()
 	together(n, func(i int) { waiters[i] = a.post(t.key) })
@@ -136,7 +136,7 @@ func (e *env) pass(s *store, config janitor.Config) {
 	ctx, done := context.WithCancel(e.Context())
 	defer done()
 	config.Concurrency, config.SweepInterval, config.Backoff = 1, 365*24*time.Hour, time.Hour
-	e.janitor(&store{&onePass{store: s, done: done}, s.tx}, config).Run(ctx)
+	e.janitor(&onePass{store: s, done: done}, config).Run(ctx)
 }
 
 var cutCases = cases{

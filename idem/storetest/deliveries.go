@@ -16,7 +16,6 @@ import (
 	"github.com/onceward/onceward/idem/backend"
 	"github.com/onceward/onceward/idem/keyring"
 	"github.com/onceward/onceward/idem/observe"
-	"github.com/onceward/onceward/internal/local"
 	"github.com/onceward/onceward/janitor"
 )
 
@@ -32,11 +31,18 @@ func (e *env) awaitNoJobs() {
 	e.eventually("no job was left", func() bool { return e.count("idempotency_jobs") == 0 })
 }
 
-// sharedStore lets guards and janitors know of each other, as this module's stores do, and counts the claims that it has answered.
+// sharedStore counts the claims that a store has answered.
 type sharedStore struct {
 	*store
-	local.Slot
 	claims, bytes atomic.Int64
+}
+
+// shared returns the store with guards and janitors that know of each other, as those of this module's stores do.
+func (e *env) shared() *sharedStore {
+	if e.store.Slot == nil {
+		return &sharedStore{store: e.store.elsewhere()}
+	}
+	return &sharedStore{store: e.store}
 }
 
 func (s *sharedStore) ClaimJobs(ctx context.Context, claim backend.JobClaim) ([]backend.Job, error) {
@@ -190,9 +196,9 @@ var deliveryCases = cases{
 	},
 }
 
-var sealedJobCases = ifQueue(cases{
+var sealedJobCases = needing(aQueue, cases{
 	"a commit wakes the janitor, and the job has its origin and the guard's keyring": func(e *env) {
-		s, jobs := &sharedStore{store: e.store}, make(chan janitor.Job, 1)
+		s, jobs := e.shared(), make(chan janitor.Job, 1)
 		e.runUnpolled(s, janitor.Config{Deliver: collect(jobs)})
 		e.stageUnder(s, idem.Config{Keyring: e.jobRing(), Trace: func(context.Context) string { return "trace" }})
 		job := await(e, jobs)
@@ -207,7 +213,7 @@ var sealedJobCases = ifQueue(cases{
 		e.wantHidden()
 		jobs := make(chan janitor.Job, 9)
 		config := janitor.Config{MaxAttempts: 1, Backoff: time.Millisecond, Deliver: collect(jobs)}
-		stop := e.runJanitor(e.store, config)
+		stop := e.runJanitor(e.store.elsewhere(), config) // Beside the guard it would be lent that one's keyring.
 		e.awaitEvents(observe.JobFailed, 3)
 		stop()
 		equal(e, "deliveries", len(jobs), 0)
@@ -251,7 +257,7 @@ var sealedJobCases = ifQueue(cases{
 		e.commitJobs(backend.Job{ID: "d", Kind: "k"}, backend.Job{ID: "c", Kind: "k", After: "d"},
 			backend.Job{ID: "b", Kind: "k", After: "c"}, backend.Job{ID: "a", Kind: "k", After: "b"})
 		jobs := make(chan janitor.Job, 9)
-		e.runUnpolled(&sharedStore{store: e.store}, janitor.Config{MaxAttempts: 1, Deliver: func(_ context.Context, job janitor.Job) error {
+		e.runUnpolled(e.shared(), janitor.Config{MaxAttempts: 1, Deliver: func(_ context.Context, job janitor.Job) error {
 			if jobs <- job; job.ID == "b" {
 				return errors.New("no")
 			}
@@ -270,7 +276,7 @@ var sealedJobCases = ifQueue(cases{
 		for _, id := range numbered(16) {
 			e.commitJobs(backend.Job{ID: id, Kind: "k", Payload: make([]byte, size)})
 		}
-		s := &sharedStore{store: e.store}
+		s := e.shared()
 		var begun atomic.Int64
 		e.runUnpolled(s, janitor.Config{Concurrency: 1, Deliver: func(context.Context, janitor.Job) error {
 			// A claim that was given back counts twice, so this holds only for the first.

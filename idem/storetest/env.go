@@ -190,7 +190,7 @@ func (e *env) awaitEvents(kind observe.Kind, n int) {
 	e.eventually("the event "+string(kind)+" came", func() bool { return e.seen(kind) >= n })
 }
 
-func (e *env) janitor(s *store, config janitor.Config) *janitor.Janitor {
+func (e *env) janitor(s janitor.Store, config janitor.Config) *janitor.Janitor {
 	e.Helper()
 	config.Observer, config.Logger = e.observe, slog.New(slog.DiscardHandler)
 	config.PollInterval, config.StoreTimeout = 10*time.Millisecond, patience

@@ -97,7 +97,7 @@ var paths = map[string]path{
 		}).start(key)
 		g.await()
 		asked := make(chan struct{}, 1)
-		a := e.serveOn(&store{looking{e.store, asked}, e.store.tx}, idem.Config{Wait: patience}, func(c *call) { c.answer(c.inTx(w)) })
+		a := e.serveOn(&looking{e.store, asked}, idem.Config{Wait: patience}, func(c *call) { c.answer(c.inTx(w)) })
 		return func() reply {
 			waiter := a.start(key)
 			<-asked
@@ -157,9 +157,7 @@ func (e *env) withdraw(ctx context.Context, t tx, account string, entry int, tri
 
 var isolationCases = cases{
 	"an open transaction holds up no neighbouring key": func(e *env) {
-		if e.embedded() {
-			return // It has one writer.
-		}
+		aNetwork(e)
 		neighbours := e.serve(idem.Config{}, order)
 		for name, p := range paths {
 			g := e.gate()

@@ -97,9 +97,7 @@ var nestingCases = cases{
 	},
 
 	"when every holder waits for a nested Do, one fails and the others finish": func(e *env) {
-		if e.embedded() {
-			return // Its holds take no connection until they write.
-		}
+		aNetwork(e)
 		outer, inner, errs := e.gate(), e.gate(), make(chan error, 2)
 		a := e.serveOn(e.opener(e.T, e.dsn, 3), idem.Config{}, func(c *call) {
 			e.check(c.write("undone"))

@@ -19,18 +19,18 @@ import (
 )
 
 type lockCounter struct {
-	untyped
+	*store
 	calls atomic.Int64
 }
 
 func (c *lockCounter) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, error) {
 	c.calls.Add(1)
-	return c.untyped.Lock(ctx, claim)
+	return c.store.Lock(ctx, claim)
 }
 
 // blocking calls before ahead of each wait for a lock.
 type blocking struct {
-	untyped
+	*store
 	before func()
 }
 
@@ -38,7 +38,7 @@ func (b blocking) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, 
 	if claim.Wait > 0 {
 		b.before()
 	}
-	return b.untyped.Lock(ctx, claim)
+	return b.store.Lock(ctx, claim)
 }
 
 // slowUploads calls during in each upload.
@@ -115,8 +115,8 @@ var networkCases = cases{
 		equal(e, "runs", a.runs.Load(), 0)
 
 		// Duplicates must not each take a turn at waiting for the store.
-		counted := &lockCounter{untyped: small}
-		patient := e.serveOn(&store{counted, small.tx}, idem.Config{StoreTimeout: 200 * time.Millisecond, Wait: time.Millisecond}, order)
+		counted := &lockCounter{store: small}
+		patient := e.serveOn(counted, idem.Config{StoreTimeout: 200 * time.Millisecond, Wait: time.Millisecond}, order)
 		together(40, func(int) { patient.post("k").refused(503, "store_unavailable") })
 		equal(e, "fewer than half took a turn", counted.calls.Load() < 20, true)
 		e.check(hold.Rollback(e.Context()))

@@ -68,7 +68,7 @@ func rest(job backend.Job, d time.Duration) []backend.JobUpdate {
 	return []backend.JobUpdate{{Claimed: job.Attempts, Job: job}}
 }
 
-var queueCases = ifQueue(cases{
+var queueCases = needing(aQueue, cases{
 	"a claimed job comes back as staged, and an update compares its attempts": func(e *env) {
 		const odd = `é'"\?😀 $1`
 		for _, sealedWith := range []string{"", "k"} {
@@ -153,9 +153,7 @@ var queueCases = ifQueue(cases{
 	},
 
 	"claims and settlements wait for no request that has staged a job": func(e *env) {
-		if e.embedded() {
-			return // It has one writer.
-		}
+		aNetwork(e)
 		e.commitJobs(backend.Job{ID: "a", Kind: "k"}, backend.Job{ID: "c", Kind: "k", SealedWith: "k"})
 		hold, err := e.store.Lock(e.Context(), backend.Claim{})
 		e.must(err)

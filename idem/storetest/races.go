@@ -25,13 +25,13 @@ func (e *env) wantOneAnswer(replies []reply) {
 
 // hooked runs a function before each Save.
 type hooked struct {
-	untyped
+	*store
 	beforeSave func()
 }
 
 func (h hooked) Save(ctx context.Context, claim backend.Claim, version int64, row *backend.Row) error {
 	h.beforeSave()
-	return h.untyped.Save(ctx, claim, version, row)
+	return h.store.Save(ctx, claim, version, row)
 }
 
 var raceCases = cases{
@@ -96,7 +96,7 @@ var raceCases = cases{
 	"an error that loses its key to another request is answered as a duplicate": func(e *env) {
 		var winner reply
 		competitor := e.serve(idem.Config{}, order)
-		slow := &store{hooked{e.store, func() { winner = competitor.post("k") }}, e.store.tx}
+		slow := &hooked{e.store, func() { winner = competitor.post("k") }}
 		got := e.serveOn(slow, idem.Config{}, func(c *call) {
 			e.check(c.write("k"))
 			c.WriteHeader(http.StatusBadRequest)

@@ -37,7 +37,7 @@ type Engine[Tx any] struct {
 	// Exec runs a statement in a handler's transaction.
 	Exec func(ctx context.Context, tx Tx, statement string) error
 	// QueryInt runs a query for one integer in a handler's transaction. Without it,
-	// the suite cannot check what that transaction sees, and leaves those cases out.
+	// the suite cannot check what that transaction sees, and skips those cases.
 	QueryInt func(ctx context.Context, tx Tx, query string) (int64, error)
 	// Commit and Rollback are what a mistaken handler would call.
 	Commit, Rollback func(ctx context.Context, tx Tx) error
@@ -64,6 +64,8 @@ type Database struct {
 	// LateSnapshot says that a plain transaction has no snapshot before its first read
 	// without a lock. The suite then wants fresh answers where it otherwise accepts an error.
 	LateSnapshot bool
+	// Topics limits [Run] to these topics, such as "contract" and "isolation". By default it runs all.
+	Topics []string
 }
 
 // cases holds tests by the behaviour that they prove.
@@ -84,12 +86,29 @@ func (ts topics) cases() cases {
 	return all
 }
 
+// only returns the named topics, or all of them if none is named.
+func (ts topics) only(t *testing.T, names []string) topics {
+	t.Helper()
+	if len(names) == 0 {
+		return ts
+	}
+	chosen := topics{}
+	for _, name := range names {
+		if ts[name] == nil {
+			t.Fatalf("Database.Topics names %q, which is none of %q", name, slices.Sorted(maps.Keys(ts)))
+		}
+		chosen[name] = ts[name]
+	}
+	return chosen
+}
+
 // Run runs the suite as parallel subtests of t, each in a database of its own.
 //
 // To crash a process, it starts the test binary again with only t selected. So
 // start servers in Create, not before the call.
 //
-// A subtest's name begins with its topic, as in "sweeps: …", so that -run and -skip can choose among them.
+// A subtest's name begins with its topic, as in "sweeps: …". A case that needs something which the
+// store or the engine lacks, such as a [backend.Queue] or a network, is skipped with a message that names it.
 func Run[Tx any](t *testing.T, engine Engine[Tx]) {
 	t.Helper()
 	all := topics{
@@ -98,14 +117,10 @@ func Run[Tx any](t *testing.T, engine Engine[Tx]) {
 		"steps": {stepCases}, "nesting": {nestingCases}, "crashes": {crashCases}, "do": {doCases}, "secrets": {secretCases},
 		"completer": {completerCases}, "deliveries": {deliveryCases, sealedJobCases}, "model": {modelCases},
 		"refusals": {refusalCases}, "undos": {undoCases}, "shutdown": {shutdownCases}, "results": {resultCases},
+		"network": {needing(aNetwork, networkCases)}, "isolation": {needing(aQuery(engine), isolationCases)},
+		"cuts": {needing(aNetwork, cutCases), needing(aNetwork, refusalNetworkCases), needing(aNetwork, undoNetworkCases)},
 	}
-	if engine.Reroute != nil {
-		all["network"], all["cuts"] = []cases{networkCases}, []cases{cutCases, refusalNetworkCases, undoNetworkCases}
-	}
-	if engine.QueryInt != nil {
-		all["isolation"] = []cases{isolationCases}
-	}
-	run(t, engine, all)
+	run(t, engine, all.only(t, engine.Topics))
 }
 
 // RunIsolation runs only the part of [Run] that checks what a handler's statements
@@ -120,18 +135,7 @@ func RunIsolation[Tx any](t *testing.T, engine Engine[Tx]) {
 
 func run[Tx any](t *testing.T, engine Engine[Tx], chosen topics) {
 	t.Helper()
-	open := func(t *testing.T, dsn string, size int) *store {
-		inner := engine.Open(t, dsn, size)
-		return &store{untyped: inner, tx: func(ctx context.Context, hold backend.Hold) (tx, error) {
-			native, err := inner.Tx(ctx, hold)
-			return tx{
-				exec:     func(ctx context.Context, statement string) error { return engine.Exec(ctx, native, statement) },
-				number:   func(ctx context.Context, query string) (int64, error) { return engine.QueryInt(ctx, native, query) },
-				commit:   func(ctx context.Context) error { return engine.Commit(ctx, native) },
-				rollback: func(ctx context.Context) error { return engine.Rollback(ctx, native) },
-			}, err
-		}}
-	}
+	open := func(t *testing.T, dsn string, size int) *store { return wrap(engine, engine.Open(t, dsn, size)) }
 	if dsn := os.Getenv(victimDSN); dsn != "" {
 		beVictim(&env{T: t, Database: engine.Database, opener: open, dsn: dsn, store: open(t, dsn, poolSize)})
 		return
@@ -146,23 +150,4 @@ func run[Tx any](t *testing.T, engine Engine[Tx], chosen topics) {
 			e.wantNoLocks()
 		})
 	}
-}
-
-// store hides a store's transaction type, so that no case need be generic.
-type store struct {
-	untyped
-	tx func(ctx context.Context, hold backend.Hold) (tx, error)
-}
-
-func (s *store) Tx(ctx context.Context, hold backend.Hold) (tx, error) { return s.tx(ctx, hold) }
-
-type tx struct {
-	exec             func(ctx context.Context, statement string) error
-	number           func(ctx context.Context, query string) (int64, error)
-	commit, rollback func(ctx context.Context) error
-}
-
-// write makes the effect that the suite counts.
-func (t tx) write(ctx context.Context, name string) error {
-	return t.exec(ctx, "INSERT INTO effects (name) VALUES ('"+name+"')")
 }

@@ -60,7 +60,7 @@ func (e *env) cancel(key string, config operator.Config, force bool) error {
 	return err
 }
 
-var undoCases = ifQueue(cases{
+var undoCases = needing(aQueue, cases{
 	"undos run once, last first, when the key finishes with a failure and not before": func(e *env) {
 		ring := e.ring("a")
 		config := idem.Config{Keyring: ring}
@@ -189,7 +189,7 @@ var undoCases = ifQueue(cases{
 	},
 })
 
-var undoNetworkCases = ifQueue(cases{
+var undoNetworkCases = needing(aQueue, cases{
 	"a cut at any round trip of a refusal with undos": func(e *env) {
 		healthy, keys := e.serve(idem.Config{}, booking(status(422))), 0
 		e.atEachCut(func(t trial) {

@@ -12,7 +12,7 @@ import (
 
 // looking reports each time that a store is asked about a key.
 type looking struct {
-	untyped
+	*store
 	asked chan<- struct{}
 }
 
@@ -23,13 +23,13 @@ func (l looking) Lock(ctx context.Context, claim backend.Claim) (backend.Hold, e
 		default:
 		}
 	}()
-	return l.untyped.Lock(ctx, claim)
+	return l.store.Lock(ctx, claim)
 }
 
 // waiters starts n duplicates, and returns once one of them has found the key taken.
 func (e *env) waiters(s *store, n int, key string, handler func(*call)) (*app, []<-chan reply) {
 	asked := make(chan struct{}, 1)
-	a := e.serveOn(&store{looking{s, asked}, s.tx}, idem.Config{Wait: patience}, handler)
+	a := e.serveOn(&looking{s, asked}, idem.Config{Wait: patience}, handler)
 	replies := make([]<-chan reply, n)
 	for i := range replies {
 		replies[i] = a.start(key)
@@ -48,14 +48,15 @@ var waitCases = cases{
 			}).start(key)
 			g.await()
 			a, replies := e.waiters(e.store, 10, key, order)
+			b, remote := e.waiters(e.store.elsewhere(), 10, key, order)
 			different := a.startRequest(request(key, "/other", ""))
 			g.open()
 			done := await(e, first).fresh(201)
-			for _, r := range replies {
+			for _, r := range append(replies, remote...) {
 				await(e, r).replays(done)
 			}
 			await(e, different).refused(422, "key_reused")
-			equal(e, "runs", a.runs.Load(), 0)
+			equal(e, "runs", a.runs.Load()+b.runs.Load(), 0)
 		}
 	},
 
@@ -68,7 +69,7 @@ var waitCases = cases{
 			}).start(key)
 			g.await()
 			a, pending := e.waiters(e.store, 10, key, order)
-			b, more := e.waiters(e.store, 10, key, order)
+			b, more := e.waiters(e.store.elsewhere(), 10, key, order)
 			g.open()
 			await(e, first).fresh(500)
 			var replies []reply

@@ -98,7 +98,7 @@ var databases = map[string]func(*testing.T) *database{
 		db := openOrders(t, "traced", testdb.Postgres(t), shopdb.Schema)
 		return newDatabase(t, "pgx", db, pgstore.NewSQL(db))
 	},
-	"mariadb": func(t *testing.T) *database {
+	"mysql": func(t *testing.T) *database {
 		db := openOrders(t, "mysql", testdb.MySQL(t), "CREATE TABLE orders (id bigint AUTO_INCREMENT PRIMARY KEY, item text NOT NULL)")
 		store := mysqlstore.New(db, mysqlstore.WithIsolation(sql.LevelReadCommitted))
 		return newDatabase(t, "mysql", db, store)

@@ -39,7 +39,7 @@ func TestLibrariesOnABoundDB(t *testing.T) {
 		for name, library := range libraries {
 			t.Run(name, func(t *testing.T) { keepsInvariants(t, d, library(t, d), d.onServeMux) })
 		}
-	}, "pgx", "postgres", "mariadb", "sqlite")
+	}, "pgx", "postgres", "mysql", "sqlite")
 }
 
 func TestLibrariesOnABoundPool(t *testing.T) {

@@ -80,7 +80,7 @@ func TestLateGoroutineOnABoundHandleRunsOnThePool(t *testing.T) {
 				}
 			})
 		d.wantOrders(t, "late", 20)
-	}, "pgx", "postgres", "postgres-wrapped", "mariadb", "sqlite")
+	}, "pgx", "postgres", "postgres-wrapped", "mysql", "sqlite")
 }
 
 func TestLateGoroutineOnTheGuardsTxGetsAnError(t *testing.T) {
@@ -116,7 +116,7 @@ func TestGuardsTxGivesAnErrorAfterTheAnswer(t *testing.T) {
 		}))).post(t, "/", "k").want(t, http.StatusOK, false)
 		equal(t, "the late write failed", errors.Is((<-kept).add(t.Context(), "book"), sql.ErrTxDone), true)
 		d.wantOrders(t, "book", 1)
-	}, "postgres-wrapped", "mariadb")
+	}, "postgres-wrapped", "mysql")
 }
 
 func TestGORMsBeginAndCommitOnTheGuardsTxAreLogged(t *testing.T) {
@@ -137,5 +137,5 @@ func TestGORMsBeginAndCommitOnTheGuardsTxAreLogged(t *testing.T) {
 		app.post(t, "/", "k").want(t, http.StatusInternalServerError, false)
 		app.Close() // The report follows the answer.
 		equal(t, "the cause is logged", log.count(observe.Failed, "called Commit or Rollback"), 1)
-	}, "postgres", "mariadb", "sqlite")
+	}, "postgres", "mysql", "sqlite")
 }

@@ -28,11 +28,19 @@ type State struct {
 	queues map[backend.ID]*Queue
 }
 
+// SlotOf returns the store's Slot, or nil if it has none. A wrapper that embeds the result shares the store's state.
+func SlotOf(store backend.Keys) *Slot {
+	if s, ok := store.(interface{ localSlot() *Slot }); ok {
+		return s.localSlot()
+	}
+	return nil
+}
+
 // Of returns the store's state, or a new one for a store with no Slot.
 func Of(store backend.Keys) *State {
-	slot := new(Slot)
-	if s, ok := store.(interface{ localSlot() *Slot }); ok {
-		slot = s.localSlot()
+	slot := SlotOf(store)
+	if slot == nil {
+		slot = new(Slot)
 	}
 	if slot.state.Load() == nil {
 		slot.state.CompareAndSwap(nil, &State{
