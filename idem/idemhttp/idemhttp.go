@@ -29,6 +29,10 @@ type Config struct {
 	Backoff, MaxBackoff time.Duration
 	// MaxRetryAfter gives up on a server that asks for a longer wait. The default is a minute.
 	MaxRetryAfter time.Duration
+	// QuoteKey sends each key in quotes, as the structured-field string of the IETF's draft, for servers
+	// that take no other form. A request's own key is quoted too, and is refused unless it is ASCII.
+	// By default a key that the transport gives is bare, and a request's own is sent as it is.
+	QuoteKey bool
 }
 
 // Transport keys and resends requests. It is safe for concurrent use.
@@ -88,7 +92,7 @@ var ErrSharedKey = errors.New("idemhttp: another request has used this Call's ke
 
 // Error is what a [Transport] gives up with. Find it with [errors.As].
 type Error struct {
-	// Key is the request's key. To ask again later, set it as the Idempotency-Key header of the same request.
+	// Key is the request's key, without quotes. To ask again later, set it as the Idempotency-Key header of the same request.
 	Key string
 	// Unknown says that the request may have taken effect, or may yet. It is false only if
 	// the transport made the key itself, and never got a connection to send it on.

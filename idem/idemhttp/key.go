@@ -4,9 +4,11 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
+	"strings"
 
 	"github.com/onceward/onceward/internal/callkey"
 	"github.com/onceward/onceward/internal/keyheader"
@@ -16,7 +18,7 @@ const keyHeader = "Idempotency-Key"
 
 // giveKey sees that r has a key. It is fresh if no earlier request can have carried it.
 // If the key was taken from a Call, the caller must give it back unless the request succeeds.
-func giveKey(r *http.Request, earlier *history) (key string, fresh, taken bool, err error) {
+func (t *Transport) giveKey(r *http.Request, earlier *history) (key string, fresh, taken bool, err error) {
 	if key, err = keyheader.Parse(r.Header); err != nil {
 		return "", false, false, fmt.Errorf("idemhttp: %w", err)
 	}
@@ -33,7 +35,14 @@ func giveKey(r *http.Request, earlier *history) (key string, fresh, taken bool, 
 		}
 		key, fresh = newKey(), true
 	}
-	if !own {
+	switch {
+	case t.config.QuoteKey:
+		quoted, err := quote(key)
+		if err != nil {
+			return "", false, false, err
+		}
+		r.Header.Set(keyHeader, quoted)
+	case !own:
 		r.Header.Set(keyHeader, key)
 	}
 	if earlier != nil || call == nil || key != call.Key {
@@ -48,6 +57,18 @@ func giveKey(r *http.Request, earlier *history) (key string, fresh, taken bool, 
 		return "", false, false, ErrSharedKey
 	}
 	return key, false, !own, nil
+}
+
+var errNotASCII = errors.New("idemhttp: with Config.QuoteKey, the idempotency key must be ASCII")
+
+var quotedEscapes = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
+
+// quote writes a key as a string of RFC 9651, which has no way to hold what is not printable ASCII.
+func quote(key string) (string, error) {
+	if strings.ContainsFunc(key, func(c rune) bool { return c < ' ' || c > '~' }) {
+		return "", errNotASCII
+	}
+	return `"` + quotedEscapes.Replace(key) + `"`, nil
 }
 
 // settleKey tells the request's Call, if it has the key, whether another request may retry this one.

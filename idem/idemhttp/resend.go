@@ -28,7 +28,7 @@ func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
 		return t.passOn(r, earlier)
 	}
 	r = r.Clone(r.Context())
-	key, fresh, taken, err := giveKey(r, earlier)
+	key, fresh, taken, err := t.giveKey(r, earlier)
 	if err != nil {
 		closeBody(r)
 		return nil, err
