@@ -2,6 +2,9 @@ package pgstore
 
 import (
 	"context"
+	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgtype"
@@ -40,4 +43,34 @@ func (b *base) FindKeys(ctx context.Context, f backend.KeySearch) ([]backend.ID,
 // CountOverdue implements [backend.OverdueCounter].
 func (b *base) CountOverdue(ctx context.Context, by time.Duration) (int64, error) {
 	return query(ctx, b, (*gen.Queries).CountOverdue, pgtype.Interval{Microseconds: by.Microseconds(), Valid: true})
+}
+
+// OtherRoles implements [backend.AccessInspector].
+func (b *base) OtherRoles(ctx context.Context) (roles []string, remedy string, err error) {
+	var grants []gen.GrantsToOthersRow
+	err = b.alone(ctx, func(q *gen.Queries) error {
+		grants, err = q.GrantsToOthers(ctx)
+		return err
+	})
+	if err != nil || len(grants) == 0 {
+		return nil, "", err
+	}
+	var tables []string
+	for _, grant := range grants {
+		roles = append(roles, grant.Grantee)
+		tables = append(tables, grant.TableName)
+	}
+	roles = sortedSet(roles)
+	tableList := strings.Join(sortedSet(tables), ", ")
+
+	remedy = fmt.Sprintf("REVOKE ALL ON %s FROM %s CASCADE;", tableList, strings.Join(roles, ", "))
+	if slices.ContainsFunc(grants, func(grant gen.GrantsToOthersRow) bool { return !grant.CallerOwns }) {
+		// The application's rights may come from PUBLIC, or from a grantor that is about to lose its own.
+		remedy = fmt.Sprintf("GRANT SELECT, INSERT, UPDATE, DELETE ON %s TO %s; %s", tableList, grants[0].Caller, remedy)
+	}
+	return roles, remedy, nil
+}
+
+func sortedSet(names []string) []string {
+	return slices.Compact(slices.Sorted(slices.Values(names)))
 }

@@ -12,7 +12,7 @@ import (
 
 var healthCommands = []command{
 	{name: "stats", summary: "Count keys and jobs", setup: stats, detail: "It reads both tables whole."},
-	{name: "doctor", summary: "Check the schema, the server, its locks, the store's statements and the janitor's backlog", setup: doctor,
+	{name: "doctor", summary: "Check the schema, the server, its locks, the store's statements, the grants and the janitor's backlog", setup: doctor,
 		detail: "It commits nothing, and exits with 1 if a check fails. Use the application's own URL,\nso that the checks pass through the same proxy."},
 }
 

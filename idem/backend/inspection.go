@@ -38,3 +38,10 @@ type Rehearser interface {
 	// of its own, and commits none. Its error names the statements that failed.
 	Rehearse(ctx context.Context) error
 }
+
+// AccessInspector is an optional part of a store, which finds who else can reach its tables.
+type AccessInspector interface {
+	// OtherRoles names the roles whose grants let them read or write the tables, apart from the application's and the
+	// server's administrators. If there are any, remedy is SQL with which the tables' owner takes those grants away.
+	OtherRoles(ctx context.Context) (roles []string, remedy string, err error)
+}

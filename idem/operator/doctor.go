@@ -36,6 +36,7 @@ const (
 	CheckStatements Check = "statements"
 	CheckBacklog    Check = "backlog"
 	CheckAttention  Check = "attention"
+	CheckAccess     Check = "access"
 	CheckDurability Check = "durability"
 )
 
@@ -57,7 +58,8 @@ const (
 
 // Doctor checks the schema's version, that the database is a writable primary,
 // that two connections exclude each other on a key, that the server accepts the store's statements, the janitor's
-// backlog, what awaits an operator, and that commits are durable. It commits nothing, and leaves out checks that a failure makes moot.
+// backlog, what awaits an operator, on Postgres that no other role can reach the tables, and that commits are durable.
+// It commits nothing, and leaves out checks that a failure makes moot.
 func (o *Operator) Doctor(ctx context.Context) []Finding {
 	current, latest, err := o.store.SchemaVersion(ctx)
 	if err != nil {
@@ -85,7 +87,25 @@ func (o *Operator) Doctor(ctx context.Context) []Finding {
 	if err != nil {
 		return append(findings, Finding{CheckBacklog, Fail, err.Error()})
 	}
-	return append(findings, o.judgeBacklog(ctx, stats), o.judgeAttention(ctx, stats), o.judgeDurability(ctx))
+	findings = append(findings, o.judgeBacklog(ctx, stats), o.judgeAttention(ctx, stats))
+	if inspector, ok := o.store.(backend.AccessInspector); ok {
+		findings = append(findings, judgeAccess(ctx, inspector))
+	}
+	return append(findings, o.judgeDurability(ctx))
+}
+
+// judgeAccess never fails, because requests are served even where the catalog is closed to the application.
+func judgeAccess(ctx context.Context, inspector backend.AccessInspector) Finding {
+	roles, remedy, err := inspector.OtherRoles(ctx)
+	switch {
+	case err != nil:
+		return Finding{CheckAccess, Warn, "the grants on the tables could not be read: " + err.Error()}
+	case len(roles) > 0:
+		return Finding{CheckAccess, Warn, fmt.Sprintf("saved requests, responses or jobs are open to %s; "+
+			"unless the application connects through one of those, have the tables' owner run: %s", strings.Join(roles, ", "), remedy)}
+	default:
+		return Finding{CheckAccess, OK, "no grant opens the tables to a role other than the application's"}
+	}
 }
 
 func (o *Operator) judgeDurability(ctx context.Context) Finding {

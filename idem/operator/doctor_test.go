@@ -20,7 +20,8 @@ func (r *rig) diagnosis(op *operator.Operator, want, detail string) {
 	findings := op.Doctor(r.Context())
 	var levels []string
 	for _, f := range findings {
-		if f.Check != operator.CheckDurability { // The shared servers do not sync.
+		// The shared servers do not sync, and only Postgres has the check of access.
+		if f.Check != operator.CheckDurability && f.Check != operator.CheckAccess {
 			levels = append(levels, string(f.Level))
 		}
 	}
