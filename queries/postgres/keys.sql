@@ -160,7 +160,13 @@ SELECT bool_and(relpersistence = 'p')::boolean FROM pg_catalog.pg_class
 WHERE oid IN ('idempotency_keys'::regclass, 'idempotency_jobs'::regclass);
 
 -- name: UnsafeSettings :many
-SELECT (name || ' = off')::text FROM unnest(ARRAY['fsync', 'synchronous_commit']) AS name WHERE current_setting(name) = 'off';
+-- Neon discards the server's own disk. A commit is durable there because it waits for Neon's storage, which appears
+-- as the standby walproposer. So fsync is of no account, and a commit that waits for no standby can be lost.
+SELECT (name || ' = ' || current_setting(name))::text FROM unnest(ARRAY['fsync', 'synchronous_commit']) AS name
+WHERE CASE
+    WHEN current_setting('neon.timeline_id', true) <> '' AND current_setting('synchronous_standby_names') = 'walproposer'
+    THEN name = 'synchronous_commit' AND current_setting(name) IN ('off', 'local')
+    ELSE current_setting(name) = 'off' END;
 
 -- name: TryConnectionCheck :exec
 -- Fails on platforms where the server cannot watch a socket during a query.

@@ -652,9 +652,15 @@ func (q *Queries) TrySessionLock(ctx context.Context, lockID int64) (TrySessionL
 }
 
 const unsafeSettings = `-- name: UnsafeSettings :many
-SELECT (name || ' = off')::text FROM unnest(ARRAY['fsync', 'synchronous_commit']) AS name WHERE current_setting(name) = 'off'
+SELECT (name || ' = ' || current_setting(name))::text FROM unnest(ARRAY['fsync', 'synchronous_commit']) AS name
+WHERE CASE
+    WHEN current_setting('neon.timeline_id', true) <> '' AND current_setting('synchronous_standby_names') = 'walproposer'
+    THEN name = 'synchronous_commit' AND current_setting(name) IN ('off', 'local')
+    ELSE current_setting(name) = 'off' END
 `
 
+// Neon discards the server's own disk. A commit is durable there because it waits for Neon's storage, which appears
+// as the standby walproposer. So fsync is of no account, and a commit that waits for no standby can be lost.
 func (q *Queries) UnsafeSettings(ctx context.Context) ([]string, error) {
 	rows, err := q.db.Query(ctx, unsafeSettings)
 	if err != nil {
