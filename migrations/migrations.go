@@ -1,5 +1,10 @@
 // Package migrations holds the schema as goose SQL files. A store's Migrate
 // applies them; this package is for applications that use their own tool.
+//
+// The files count from 1, as an application's own do, so they need a goose provider of their own.
+// Give it [Table] as its version table, or it takes them for applied. Also give it
+// goose.WithDisableGlobalRegistry(true), or it runs the application's Go migrations again.
+// docs/running.md has the code.
 package migrations
 
 import (

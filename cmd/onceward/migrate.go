@@ -20,7 +20,8 @@ var migrateCommands = []command{
 		detail: "Going to version 1 is refused while encrypted jobs or chains of undos await delivery.\nGoing to version 0 drops the tables, with every key and job."},
 	{name: "migrate status", summary: "Show the schema's version", setup: migrateStatus},
 	{name: "migrate sql", summary: "Print the migrations, for another tool", setup: migrateSQL, offline: true,
-		detail: "It does not connect. The engine is -engine, or else that of the database's URL."},
+		detail: "It does not connect. The engine is -engine, or else that of the database's URL.\n" +
+			"For goose, save the output as one file, and append that of -down."},
 }
 
 func migrateUp(s *session, _ *flag.FlagSet) action {
@@ -95,6 +96,14 @@ func (s *session) reportVersion(ctx context.Context) (err error) {
 	return report(s, v, line("The schema is at version %d of %d: %s.", v.Current, v.Latest, verdict))
 }
 
+// The lines that begin the two halves of a goose file. Other tools take them for comments.
+const (
+	gooseUp   = "-- +goose Up"
+	gooseDown = "-- +goose Down"
+)
+
+// migrateSQL prints only one half, because a database's own client would run both.
+// It prints no BEGIN or COMMIT, which would end the transaction of the tool that applies it.
 func migrateSQL(s *session, flags *flag.FlagSet) action {
 	name := flags.String("engine", "", "the engine's `name`: postgres, mysql or sqlite")
 	down := flags.Bool("down", false, "print the statements that undo the migrations")
@@ -118,15 +127,22 @@ func migrateSQL(s *session, flags *flag.FlagSet) action {
 		if *after < 0 || *after > len(names) {
 			return usageError(fmt.Sprintf("-after must be from 0 to %d", len(names)))
 		}
-		if names = names[*after:]; *down {
+		names = names[*after:]
+		if len(names) == 0 {
+			return nil
+		}
+		heading := gooseUp
+		if *down {
+			heading = gooseDown
 			slices.Reverse(names)
 		}
+		fmt.Fprintln(s.out, heading)
 		for _, name := range names {
 			text, err := fs.ReadFile(files, name)
 			if err != nil {
 				return err
 			}
-			statements, undo, _ := strings.Cut(strings.TrimPrefix(string(text), "-- +goose Up"), "-- +goose Down")
+			statements, undo, _ := strings.Cut(strings.TrimPrefix(string(text), gooseUp), gooseDown)
 			if *down {
 				statements = undo
 			}

@@ -27,8 +27,9 @@ func (r *rig) wantRecorded(want string) {
 func TestMigrateFollowsAnotherToolFromAnyVersion(t *testing.T) {
 	onEachEngine(t, func(r *rig) {
 		r.check(r.db.Ping())
-		all, second := r.expect(exitOK, "", "migrate", "sql"), r.expect(exitOK, "", "migrate", "sql", "-after", "1")
-		r.execScript(strings.TrimSuffix(all, second))
+		first, _, _ := strings.Cut(r.expect(exitOK, "", "migrate", "sql"), "-- 00002_")
+		second := r.expect(exitOK, "", "migrate", "sql", "-after", "1")
+		r.execScript(first)
 		r.put("ada", "k", finished)
 		r.expect(exitOK, "version 1 of 2", "migrate", "status")
 		r.expect(exitOK, "migrate sql -after 1", "doctor")
