@@ -16,17 +16,13 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
 
-	"github.com/onceward/onceward/internal/testrig/testdb"
 	"github.com/onceward/onceward/internal/testrig/wire"
 	"github.com/onceward/onceward/mysqlstore"
-	"github.com/onceward/onceward/pgstore"
 )
 
 const (
 	// patience bounds every wait for something that must happen.
-	patience = time.Minute
-	// lockInfo is the MariaDB setting that makes GET_LOCK's locks visible.
-	lockInfo       = "plugin-load-add=metadata_lock_info"
+	patience       = time.Minute
 	replayedHeader = "Idempotent-Replayed"
 	// calmHeader marks a request that meets no fault.
 	calmHeader = "Calm"
@@ -43,7 +39,7 @@ const (
 	onPooledPgx   storeKind = "pgx-pooled" // Behind PgBouncer, as is the next.
 	onPooledSQL   storeKind = "postgres-sql-pooled"
 	onMySQL       storeKind = "mysql"
-	onConnector   storeKind = "mysql-connector" // At READ COMMITTED.
+	onConnector   storeKind = "mysql-connector" // At READ COMMITTED, which engine.poolDSN asks for.
 	onJoined      storeKind = "mysql-joined"
 )
 
@@ -71,49 +67,11 @@ func (k storeKind) commits() func(flight []byte) bool {
 		}
 	case onJoined:
 		return wire.Contains(";SET autocommit = 2 -")
-	default: // A prepared block commits, and its last argument names the lock. Galera gets no block, so there the driver's COMMIT does.
+	default:
+		// On MariaDB a prepared block commits, and its last argument names the lock.
+		// MySQL and Galera get no block, so there the driver's COMMIT does.
 		return regexp.MustCompile(`\x03(EXECUTE .*,'onceward:[0-9a-f]+'|COMMIT)$`).Match
 	}
-}
-
-// engine is what differs between Postgres and MariaDB.
-type engine struct {
-	// kinds are the three replicas' stores.
-	kinds   [3]storeKind
-	admin   storeKind
-	start   func(t *testing.T, durable bool) *testdb.Server
-	migrate func(ctx context.Context, db *sql.DB) error
-	// sessions lists the ids of the replicas' sessions, at random, and kill ends one.
-	sessions, kill string
-	// locks and transactions list the sessions that have an advisory lock, or an open transaction.
-	locks, transactions string
-}
-
-var postgres = engine{
-	kinds: [...]storeKind{onPgx, onPostgresSQL, onPgx}, admin: onPostgresSQL,
-	start: func(t *testing.T, durable bool) *testdb.Server {
-		return testdb.StartPostgres(t, testdb.Options{Durable: durable})
-	},
-	migrate: func(ctx context.Context, db *sql.DB) error { return pgstore.NewSQL(db).Migrate(ctx) },
-	sessions: `SELECT pid FROM pg_stat_activity
-		WHERE datname = current_database() AND backend_type = 'client backend' AND pid <> pg_backend_pid()
-		ORDER BY state = 'idle', random()`,
-	kill:         "SELECT pg_terminate_backend(%s)",
-	locks:        "SELECT pid FROM pg_locks WHERE locktype = 'advisory'",
-	transactions: "SELECT pid FROM pg_stat_activity WHERE state LIKE 'idle in%'",
-}
-
-var mariadb = engine{
-	kinds: [...]storeKind{onMySQL, onConnector, onJoined}, admin: onMySQL,
-	start: func(t *testing.T, durable bool) *testdb.Server {
-		return testdb.StartMariaDB(t, testdb.Options{Durable: durable, Settings: []string{lockInfo}})
-	},
-	migrate: func(ctx context.Context, db *sql.DB) error { return mysqlstore.New(db).Migrate(ctx) },
-	sessions: `SELECT id FROM information_schema.processlist
-		WHERE db = DATABASE() AND user = 'root' AND id <> CONNECTION_ID() ORDER BY RAND()`,
-	kill:         "KILL CONNECTION %s",
-	locks:        "SELECT thread_id FROM information_schema.metadata_lock_info WHERE lock_type = 'User lock'",
-	transactions: "SELECT trx_mysql_thread_id FROM information_schema.innodb_trx WHERE trx_mysql_thread_id <> 0",
 }
 
 func connect(kind storeKind, dsn string) (*sql.DB, error) {
@@ -126,9 +84,6 @@ func connect(kind storeKind, dsn string) (*sql.DB, error) {
 			throughPooler(config)
 		}
 		return stdlib.OpenDB(*config), nil
-	}
-	if kind == onConnector {
-		dsn += "?tx_isolation=%27READ-COMMITTED%27"
 	}
 	config, err := mysql.ParseDSN(dsn)
 	if err != nil {

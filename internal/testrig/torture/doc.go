@@ -9,8 +9,11 @@
 // A third of the requests go to handlers that use a bound handle.
 //
 // A short slice runs with the other tests. The build tag torture adds the long
-// run, which includes PgBouncer, and the clusters. ONCEWARD_TORTURE_SEED repeats
-// a run's requests and faults, though not their timing. ONCEWARD_TORTURE_PERCENT
-// scales the long run and the clusters. ONCEWARD_TORTURE_REQUESTS instead sets the
-// least that the long run must serve, with a fault for every 200.
+// run, on Postgres, PgBouncer, MariaDB and MySQL, and the clusters: a standby,
+// Galera and Group Replication.
+//
+// ONCEWARD_TORTURE_SEED repeats a run's requests and faults, though not their
+// timing. ONCEWARD_TORTURE_PERCENT scales the long run and the clusters.
+// ONCEWARD_TORTURE_REQUESTS instead sets the least that the long run must serve,
+// with a fault for every 200.
 package torture

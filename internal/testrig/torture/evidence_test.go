@@ -12,7 +12,7 @@ import (
 type evidence struct {
 	replicas []replicaState
 	logs     []string // One for each replica, across its restarts.
-	books    []books  // One for each node.
+	books    []books  // One for each server.
 	ledgers
 	history map[string]story
 }
@@ -36,7 +36,7 @@ type keyRow struct {
 func (r *rig) gather() (*evidence, error) {
 	ctx, cancel := context.WithTimeout(r.t.Context(), patience)
 	defer cancel()
-	e := &evidence{books: make([]books, len(r.nodes))}
+	e := &evidence{books: make([]books, len(r.servers()))}
 	for _, replica := range r.replicas {
 		state, err := betweenPolls(replica.state, func(s replicaState) bool { return s.InUse == 0 })
 		if err != nil {
@@ -44,7 +44,7 @@ func (r *rig) gather() (*evidence, error) {
 		}
 		e.replicas, e.logs = append(e.replicas, state), append(e.logs, replica.logged())
 	}
-	for i, node := range r.nodes {
+	for i, node := range r.servers() {
 		if err := r.on(node, func(db *sql.DB) error { return e.books[i].read(ctx, db, r.engine) }); err != nil {
 			return nil, err
 		}

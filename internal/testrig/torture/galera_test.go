@@ -88,15 +88,15 @@ func TestPromiseHoldsOnGaleraAsNodesAreLost(t *testing.T) {
 func TestGaleraKeepsAnEffectSingleWhenTwoNodesGrantTheLock(t *testing.T) {
 	nodes := startGalera(t)
 	dsn := nodes[0].Database()
-	admin := openDB(t, onMySQL, reroute(dsn, nodes[2].Addr())+"?wsrep_sync_wait=1")
+	admin := openDB(t, onMySQL, withParameter(reroute(dsn, nodes[2].Addr()), mariadb.freshReads))
 	must(t, mysqlstore.New(openDB(t, onMySQL, dsn)).Migrate(t.Context()))
-	_, err := admin.Exec("CREATE TABLE effects (id SERIAL PRIMARY KEY, request_key VARCHAR(99) NOT NULL)")
+	_, err := admin.Exec(createEffects)
 	must(t, err)
 
-	for _, kind := range []storeKind{onMySQL, onConnector, onJoined} {
+	for _, kind := range mariadb.kinds {
 		var guards []*idem.Guard[*sql.Tx]
 		for _, node := range nodes[:2] {
-			guard, err := idem.New(mysqlstore.New(openDB(t, kind, reroute(dsn, node.Addr()))),
+			guard, err := idem.New(mysqlstore.New(openDB(t, kind, mariadb.poolDSN(kind, reroute(dsn, node.Addr())))),
 				idem.Config{Scope: idem.SingleCaller, StoreTimeout: patience, Logger: quiet})
 			must(t, err)
 			guards = append(guards, guard)
@@ -110,8 +110,7 @@ func TestGaleraKeepsAnEffectSingleWhenTwoNodesGrantTheLock(t *testing.T) {
 						if ran != [2]bool{true, true} {
 							t.Errorf("round %d: the handlers that ran are %v, so there was no race", round, ran)
 						}
-						var effects int
-						must(t, admin.QueryRow("SELECT COUNT(*) FROM effects WHERE request_key = ?", key).Scan(&effects))
+						effects := countEffects(t, admin, key)
 						if effects != flow.effects {
 							t.Errorf("round %d: %d effects, want %d", round, effects, flow.effects)
 						}
@@ -176,14 +175,6 @@ var duels = []duel{
 	}},
 }
 
-func inTx(ctx context.Context, g *idem.Guard[*sql.Tx], write func(*sql.Tx) error) error {
-	tx, err := g.Tx(ctx)
-	if err != nil {
-		return err
-	}
-	return write(tx)
-}
-
 // fight sends the key through both guards. With inTurn, the second handler goes
 // on only once the first request has its answer.
 func (d duel) fight(guards []*idem.Guard[*sql.Tx], key string, inTurn bool) (answers [2]*httptest.ResponseRecorder, ran [2]bool) {
@@ -200,10 +191,7 @@ func (d duel) fight(guards []*idem.Guard[*sql.Tx], key string, inTurn bool) (ans
 				first.Wait()
 			}
 		}
-		write := func(tx *sql.Tx) error {
-			_, err := tx.Exec("INSERT INTO effects (request_key) VALUES (?)", key)
-			return err
-		}
+		write := writeEffect(key)
 		handler := guard.Wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if err := d.run(r.Context(), guard, write, meet); err != nil {
 				http.Error(w, err.Error(), http.StatusInternalServerError)
@@ -213,10 +201,7 @@ func (d duel) fight(guards []*idem.Guard[*sql.Tx], key string, inTurn bool) (ans
 			fmt.Fprint(w, "node ", i)
 		}))
 		both.Go(func() {
-			r := httptest.NewRequest(http.MethodPost, "/", nil)
-			r.Header.Set("Idempotency-Key", key)
-			answers[i] = httptest.NewRecorder()
-			handler.ServeHTTP(answers[i], r)
+			answers[i] = send(handler, key)
 			arrive() // A request that never reached its handler must not hold up the other.
 			if i == 0 {
 				first.Done()

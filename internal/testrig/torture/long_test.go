@@ -20,6 +20,9 @@ const (
 	legRounds = 6
 	// requestsPerFault is the most that a long run may have, on average.
 	requestsPerFault = 200
+	// usualShare and leastShare are counts of requests for one target. Less than the least would leave too few between faults.
+	usualShare = 56_000
+	leastShare = 10_000
 	// operationsPercent is the least count of distinct operations for 100 requests.
 	operationsPercent = 15
 )
@@ -52,6 +55,8 @@ func clusterPlan(t *testing.T) plan {
 
 func TestCheckerCatchesABrokenStoreOnMariaDB(t *testing.T) { proveChecker(t, mariadb) }
 
+func TestCheckerCatchesABrokenStoreOnMySQL(t *testing.T) { proveChecker(t, oracleMySQL) }
+
 func TestCheckerTakesNoSlowPollForALeak(t *testing.T) {
 	r := newRig(t, mariadb, false, mariadb.start(t, false))
 	for _, replica := range r.replicas {
@@ -65,12 +70,12 @@ func TestCheckerTakesNoSlowPollForALeak(t *testing.T) {
 	}
 }
 
-// TestPromiseHoldsThroughALongRunOfFaults shares ONCEWARD_TORTURE_REQUESTS among three targets.
+// TestPromiseHoldsThroughALongRunOfFaults shares ONCEWARD_TORTURE_REQUESTS among four targets.
 // They run side by side, as each spends much of its time waiting out faults.
 func TestPromiseHoldsThroughALongRunOfFaults(t *testing.T) {
 	pooled := postgres
 	pooled.kinds = [...]storeKind{onPooledPgx, onPooledSQL, onPooledPgx}
-	targets := map[string]engine{"postgres": postgres, "pgbouncer": pooled, "mariadb": mariadb}
+	targets := map[string]engine{"postgres": postgres, "pgbouncer": pooled, "mariadb": mariadb, "mysql": oracleMySQL}
 
 	t.Setenv("GOGC", "400") // For the replicas, whose heaps are small.
 	thrifty := number(t, "ONCEWARD_TORTURE_THRIFTY", 0) != 0
@@ -80,8 +85,8 @@ func TestPromiseHoldsThroughALongRunOfFaults(t *testing.T) {
 		defer debug.SetGCPercent(debug.SetGCPercent(400))
 	}
 
-	want := number(t, "ONCEWARD_TORTURE_REQUESTS", scaled(t, 168_000))
-	share := divideUp(max(want, 30_000), uint64(len(targets))) // Less would leave too few requests between faults.
+	want := number(t, "ONCEWARD_TORTURE_REQUESTS", scaled(t, usualShare*uint64(len(targets))))
+	share := max(divideUp(want, uint64(len(targets))), leastShare)
 	rounds := divideUp(share, roundFaults*requestsPerFault)
 	var (
 		running sync.WaitGroup

@@ -24,6 +24,8 @@ type rig struct {
 	rng    *rand.Rand
 	// nodes are the servers that take writes now.
 	nodes []*testdb.Server
+	// secondaries are the read-only servers that must hold all that the nodes have committed.
+	secondaries []*testdb.Server
 	// pooler is the PgBouncer between the proxies and the one node, or nil.
 	pooler   *testdb.Server
 	provider *provider
@@ -65,7 +67,7 @@ func newRig(t *testing.T, e engine, broken bool, nodes ...*testdb.Server) *rig {
 		r.pooler = startPooler(t, r.dsn)
 	}
 	for i, kind := range e.kinds {
-		config := replicaConfig{Kind: kind, DSN: r.dsn, Provider: r.provider.url, Number: i, Broken: broken, Calm: true}
+		config := replicaConfig{Kind: kind, DSN: e.poolDSN(kind, r.dsn), Provider: r.provider.url, Number: i, Broken: broken, Calm: true}
 		r.replicas = append(r.replicas, startReplica(t, config, cmp.Or(r.pooler, nodes[i%len(nodes)]).Addr()))
 	}
 	r.clients = newClients(seed, r.replicas)
@@ -73,11 +75,14 @@ func newRig(t *testing.T, e engine, broken bool, nodes ...*testdb.Server) *rig {
 	return r
 }
 
+// servers returns every server whose state the checker judges.
+func (r *rig) servers() []*testdb.Server { return slices.Concat(r.nodes, r.secondaries) }
+
 // on runs f with a connection of its own to a node, past all proxies.
 func (r *rig) on(node *testdb.Server, f func(*sql.DB) error) error {
 	dsn := reroute(r.dsn, node.Addr())
-	if len(r.nodes) > 1 {
-		dsn += "?wsrep_sync_wait=1" // See all that the cluster has committed.
+	if len(r.servers()) > 1 {
+		dsn = withParameter(dsn, r.engine.freshReads)
 	}
 	db, err := connect(r.engine.admin, dsn)
 	if err != nil {
@@ -168,7 +173,7 @@ func (r *rig) endCalm(poll time.Duration) {
 // Waiting hides no repeated or lost effect: entries, charges and answers are never removed.
 func (r *rig) settle(wanted func([]violation) bool) (*evidence, []violation) {
 	gather := r.gather
-	// InnoDB refreshes its list of transactions only after 100 ms without a reader.
+	// MariaDB refreshes its list of transactions only after 100 ms without a reader.
 	for deadline := time.Now().Add(patience); ; time.Sleep(250 * time.Millisecond) {
 		e, err := gather()
 		must(r.t, err)

@@ -2,8 +2,6 @@ package torture
 
 import "testing"
 
-var engines = map[string]engine{"postgres": postgres, "mariadb": mariadb}
-
 func TestCheckerCatchesABrokenStoreOnPostgres(t *testing.T) {
 	t.Parallel()
 	proveChecker(t, postgres)
@@ -11,12 +9,16 @@ func TestCheckerCatchesABrokenStoreOnPostgres(t *testing.T) {
 
 func TestPromiseHoldsThroughEachKindOfFault(t *testing.T) {
 	t.Parallel()
-	for name, e := range engines {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			newRig(t, e, false, e.start(t, false)).run(plan{calm: 200, restarts: 2, rounds: 1, requests: 700, longest: 2 * lease, faults: map[faultKind]int{
-				killReplica: 1, freezeReplica: 1, killSessions: 2, cutConnections: 1, silence: 1, loseCommit: 3, loseDatabase: 1,
-			}})
-		})
-	}
+	short := plan{calm: 200, restarts: 2, rounds: 1, requests: 700, longest: 2 * lease, faults: map[faultKind]int{
+		killReplica: 1, freezeReplica: 1, killSessions: 2, cutConnections: 1, silence: 1, loseCommit: 3, loseDatabase: 1,
+	}}
+	t.Run("postgres", func(t *testing.T) {
+		t.Parallel()
+		newRig(t, postgres, false, postgres.start(t, false)).run(short)
+	})
+	t.Run("mysql", func(t *testing.T) {
+		t.Parallel()
+		e, server := startMySQLOrMariaDB(t)
+		newRig(t, e, false, server).run(short)
+	})
 }
