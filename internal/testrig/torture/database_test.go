@@ -69,6 +69,7 @@ func (k storeKind) commits() func(flight []byte) bool {
 		return wire.Contains(";SET autocommit = 2 -")
 	default:
 		// On MariaDB a prepared block commits, and its last argument names the lock.
+		// On a connection that has not prepared the block yet, that flight fails, and the cut loses only the error.
 		// MySQL and Galera get no block, so there the driver's COMMIT does.
 		return regexp.MustCompile(`\x03(EXECUTE .*,'onceward:[0-9a-f]+'|COMMIT)$`).Match
 	}

@@ -45,6 +45,7 @@ func TestTheRigSeesLeaksAndHitsCommitsOnMySQLOrMariaDB(t *testing.T) {
 				db := openDB(t, kind, e.poolDSN(kind, reroute(dsn, proxy.Addr())))
 				succeeding := guarded(t, db, writeEffect)
 				failing := guarded(t, db, writeEffectAndFail)
+				send(succeeding, t.Name()) // On MariaDB, a connection's first commit also prepares its block.
 				fired := cut.arm(proxy, kind.commits())
 
 				for n := range 3 {
