@@ -2,15 +2,14 @@ package torture
 
 import (
 	"context"
-	"errors"
-	"net"
+	"fmt"
 	"net/url"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/onceward/onceward/internal/testrig/testdb"
 )
@@ -25,7 +24,22 @@ func startPooler(t *testing.T, dsn string, settings ...string) *testdb.Server {
 			t.Logf("PgBouncer's log ends:\n%s", log[max(0, len(log)-2<<10):])
 		}
 	})
+	requireSafeCancels(t, pooler)
 	return pooler
+}
+
+// requireSafeCancels refuses a PgBouncer before 1.21. The cancel requests that pgx sends on a timeout can crash those.
+func requireSafeCancels(t *testing.T, pooler *testdb.Server) {
+	t.Helper()
+	out, err := pooler.Command("pgbouncer", "--version").Output()
+	must(t, err)
+	version, _, _ := strings.Cut(string(out), "\n")
+	var major, minor int
+	_, err = fmt.Sscanf(version, "PgBouncer %d.%d", &major, &minor)
+	must(t, err)
+	if major == 1 && minor < 21 {
+		t.Fatalf("found %s, and the fault tests need 1.21 or later: run them with make torture", version)
+	}
 }
 
 // limitPoolerWaits sends new connections to a PgBouncer that drops a waiting client long before the store gives up.
@@ -37,27 +51,8 @@ func (r *rig) limitPoolerWaits() {
 	}
 }
 
-// throughPooler prepares no statements, and sends no cancel requests: pgx's can crash PgBouncer 1.18.
-func throughPooler(config *pgx.ConnConfig) {
-	config.DefaultQueryExecMode = pgx.QueryExecModeExec
-	dial := config.DialFunc
-	config.DialFunc = func(ctx context.Context, network, addr string) (net.Conn, error) {
-		conn, err := dial(ctx, network, addr)
-		if err != nil {
-			return nil, err
-		}
-		return uncancelling{conn}, nil
-	}
-}
-
-type uncancelling struct{ net.Conn }
-
-func (c uncancelling) Write(data []byte) (int, error) {
-	if len(data) > 4 && new(pgproto3.CancelRequest).Decode(data[4:]) == nil { // Its length comes first.
-		return 0, errors.ErrUnsupported
-	}
-	return c.Conn.Write(data)
-}
+// throughPooler prepares no statements, as PgBouncer may run the next one in another session.
+func throughPooler(config *pgx.ConnConfig) { config.DefaultQueryExecMode = pgx.QueryExecModeExec }
 
 // poolerClients lists the replicas' connections to PgBouncer. Behind it, the database's sessions are not theirs.
 func poolerClients(ctx context.Context, pooler *testdb.Server) (ports []string, err error) {
