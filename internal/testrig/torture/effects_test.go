@@ -13,7 +13,7 @@ import (
 
 // This file is a service of one table on MySQL or MariaDB, for tests that follow single requests and need no replicas.
 
-const createEffects = "CREATE TABLE effects (id SERIAL PRIMARY KEY, request_key VARCHAR(99) NOT NULL)"
+const createEffects = "CREATE TABLE effects (id SERIAL PRIMARY KEY, request_key VARCHAR(255) NOT NULL)"
 
 // migrateWithEffects creates the store's tables and the service's, and returns the pool that it used.
 func migrateWithEffects(t *testing.T, dsn string) *sql.DB {
