@@ -207,36 +207,6 @@ func tryLock(ctx context.Context, conn *sql.Conn) error {
 	return nil
 }
 
-// UnsafeSettings names the settings under which a crash can lose a commit that was seen.
-func (s *Store) UnsafeSettings(ctx context.Context) ([]string, error) {
-	if _, err := s.ready(ctx); err != nil {
-		return nil, err
-	}
-	set, err := pairs(ctx, s.db, `SHOW GLOBAL VARIABLES WHERE Variable_name IN ('innodb_flush_log_at_trx_commit',
-		'log_bin', 'sync_binlog', 'aurora_version')`)
-	if err != nil {
-		return nil, explain(err)
-	}
-	return unsafeAmong(set), nil
-}
-
-func unsafeAmong(set map[string]string) (settings []string) {
-	if flush := set["innodb_flush_log_at_trx_commit"]; flush != "1" && flush != "3" {
-		settings = append(settings, "innodb_flush_log_at_trx_commit = "+flush)
-	}
-	if set["aurora_version"] != "" { // Its storage layer makes commits durable, with no binary log.
-		return settings
-	}
-	// By itself, InnoDB shows a commit to other sessions before it has synced it.
-	if set["log_bin"] != "ON" {
-		settings = append(settings, "log_bin = OFF")
-	}
-	if set["sync_binlog"] != "1" {
-		settings = append(settings, "sync_binlog = "+set["sync_binlog"])
-	}
-	return settings
-}
-
 // tooOld reports whether a server lacks what a sweep needs: SKIP LOCKED and JSON_TABLE.
 // MariaDB has both from 10.6, so that is served, though the driver supports only 10.11 and later.
 func tooOld(version string) bool {

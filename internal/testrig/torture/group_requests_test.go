@@ -5,11 +5,15 @@ package torture
 import (
 	"database/sql"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"testing"
 
+	"github.com/go-sql-driver/mysql"
+
 	"github.com/onceward/onceward/internal/testrig/testdb"
 	"github.com/onceward/onceward/internal/testrig/wire"
+	"github.com/onceward/onceward/mysqlstore"
 )
 
 // A run under load meets these states of a group only by chance, so here single requests meet each on purpose.
@@ -18,6 +22,8 @@ func TestRequestsInEachStateOfGroupReplication(t *testing.T) {
 	g := startGroup(t)
 	s := newRoutedService(t, g.primary)
 
+	t.Log("the doctor looks at the group's settings")
+	s.provesUnsafeSettingsAreNamed(g)
 	t.Log("the group refuses a commit")
 	s.provesNoSuccessForARefusedCommit(g)
 	t.Log("the primary is demoted")
@@ -113,6 +119,35 @@ func (s *routedService) open(server *testdb.Server) *sql.DB {
 	return openDB(s.t, onMySQL, withParameter(reroute(s.dsn, server.Addr()), consistency("EVENTUAL")))
 }
 
+// provesUnsafeSettingsAreNamed looks as an account with no global privilege, and leaves each member with the remedy applied.
+func (s *routedService) provesUnsafeSettingsAreNamed(g *group) {
+	account, err := mysql.ParseDSN(s.dsn)
+	must(s.t, err)
+	account.User = "app"
+	account.Passwd = "app"
+	execOn(s.t, g.primary, "CREATE USER app IDENTIFIED BY 'app'", "GRANT SELECT, INSERT, UPDATE, DELETE ON "+account.DBName+".* TO app")
+	store := mysqlstore.New(openDB(s.t, onMySQL, account.FormatDSN()))
+	expect := func(want ...string) {
+		s.t.Helper()
+		named, err := store.UnsafeSettings(s.t.Context())
+		must(s.t, err)
+		// The test's servers do not wait for the disk.
+		want = append([]string{"innodb_flush_log_at_trx_commit = 2", "sync_binlog = 0"}, want...)
+		if !slices.Equal(named, want) {
+			s.t.Errorf("the store names %q, want %q", named, want)
+		}
+	}
+
+	execOn(s.t, g.primary, "SET GLOBAL group_replication_consistency = 'EVENTUAL'")
+	expect("no SET PERSIST_ONLY super_read_only = ON", "group_replication_consistency = EVENTUAL")
+
+	execOn(s.t, g.primary, "SET GLOBAL group_replication_consistency = 'BEFORE_ON_PRIMARY_FAILOVER'")
+	for _, member := range append([]*testdb.Server{g.primary}, g.secondaries...) {
+		execOn(s.t, member, "SET PERSIST_ONLY super_read_only = ON")
+	}
+	expect()
+}
+
 // provesNoSuccessForARefusedCommit has each commit fail with error 3100. Two kinds of pool commit by a SET, which must report that too.
 func (s *routedService) provesNoSuccessForARefusedCommit(g *group) {
 	execOn(s.t, g.primary, "SET GLOBAL group_replication_transaction_size_limit = 100")
@@ -192,8 +227,7 @@ func (s *routedService) stallSecondaries(g *group) (resume func()) {
 // provesOnlyReadOnlyProtectsAStrayMember pins down a limit that docs/guarantees.md states.
 // It retries keys that the group committed after the member had died.
 func (s *routedService) provesOnlyReadOnlyProtectsAStrayMember(stray *testdb.Server) {
-	stray.Settings = append(stray.Settings, "super-read-only=ON")
-	stray.Start()
+	stray.Start() // It has persisted super_read_only.
 	s.router.Retarget(stray.Addr())
 	s.router.CutAll()
 	s.expect("during the backlog", unavailable)
