@@ -89,7 +89,19 @@ func runReplica(encoded string) error {
 	resume := stallFinalizers()
 	err := run(c)
 	resume()
-	return errors.Join(err, goleak.Find(goleak.IgnoreAnyFunction("github.com/onceward/onceward/internal/testrig/torture.exitWithTest")))
+	return errors.Join(err, leakedGoroutines())
+}
+
+// leakedGoroutines outwaits pgx, which gives a connection that a fault has silenced 15 seconds to close.
+func leakedGoroutines() error {
+	own := goleak.IgnoreAnyFunction("github.com/onceward/onceward/internal/testrig/torture.exitWithTest")
+	deadline := time.Now().Add(20 * time.Second)
+	for {
+		err := goleak.Find(own) // It pauses between its own tries.
+		if err == nil || time.Now().After(deadline) {
+			return err
+		}
+	}
 }
 
 func exitWithTest() {
