@@ -6,23 +6,39 @@ STORES   := ./pgstore ./mysqlstore
 # The SQLite driver is translated C, which pointer checks slow down. Leaving it out of
 # the race detector too would be faster, but gives false reports in the standard library.
 RACE     := -race -gcflags='modernc.org/...=-d=checkptr=0'
-# test runs the whole conformance suite once for each engine, and leaves these repeats of it to torture. A further pool or
-# driver (On, With) omits the topics that are only policy over statements which the others send too. A further setting of
-# the server (At, In) omits what depends on the driver alone as well. Some settings wait whole.
-POLICY   := completer|crashes|cuts|deliveries|do|model|refusals|results|secrets|shutdown|undos
-FURTHER  := 'Conformance.*(PgBouncer|CachedDescriptions|OddDSN|SQLAtSerializable)|Conformance(At|In|On|With)/^($(POLICY)):|Conformance(At|In)/^(http|nesting|network):|Conformance(In|On|With)/^sweeps:.*backlog'
 TAGS     := citus,mixed,release,torture
 CITUS    := TESTCONTAINERS_HOST_OVERRIDE=$${TESTCONTAINERS_HOST_OVERRIDE-127.0.0.1} go test -tags citus -vet=off -count=1 -p 1 -parallel 4 -timeout 40m
 FUZZTIME ?= 20s
+GOTEST   := go test -vet=off -count=1 -parallel 6 -timeout 30m
+
+# The servers of Debian unstable are installed under ROOTS. Each of these settings makes the tests start one of them.
+ROOTS       ?= /var/cache/onceward
+POSTGRES_18 := ONCEWARD_TEST_POSTGRES_ROOT=$(ROOTS)/postgres
+ORACLE      := ONCEWARD_TEST_MYSQL_ROOT=$(ROOTS)/mysql
+MARIADB_11  := ONCEWARD_TEST_MARIADB_ROOT=$(ROOTS)/mariadb ONCEWARD_TEST_MYSQL_ROOT=
+# The go command fetches this toolchain as it does a module.
+NEWEST_GO   := GOTOOLCHAIN=go1.27.3
+
+# For machines that can pull no image, so the reaper is off too: testdb removes its own containers.
+CONTAINERS := ONCEWARD_TEST_CONTAINERS=1 TESTCONTAINERS_RYUK_DISABLED=true TESTCONTAINERS_HOST_OVERRIDE=127.0.0.1 \
+	ONCEWARD_TEST_POSTGRES_URL= ONCEWARD_TEST_MYSQL_URL= ONCEWARD_TEST_POSTGRES_IMAGE=onceward-test/postgres
 
 # each runs a command in every module, and fails at the end if it failed in any.
 each = failed=; for module in $(MODULES); do (cd $$module && $(1)) || failed=1; done; test -z "$$failed"
 
 .NOTPARALLEL:
-.PHONY: test test-mixed test-citus torture-citus lint generate torture torture-million bench fuzz test-containers release-check fresh-check servers
+.PHONY: test test-all test-newest test-mixed test-citus torture-citus lint generate torture torture-million bench fuzz test-containers release-check fresh-check servers newest-servers
 
 test: servers
-	$(call each,CGO_ENABLED=1 go test $(RACE) -vet=off -count=1 -parallel 6 -timeout 20m -skip $(FURTHER) ./...)
+	$(call each,$(GOTEST) -short ./...)
+
+# A program under the race detector would otherwise sleep for a second as it exits, and some tests start hundreds.
+test-all: servers
+	$(call each,CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 $(GOTEST) $(RACE) ./...)
+
+test-newest: newest-servers
+	$(call each,$(NEWEST_GO) $(POSTGRES_18) $(ORACLE) $(GOTEST) ./...)
+	$(NEWEST_GO) $(POSTGRES_18) $(MARIADB_11) $(GOTEST) ./mysqlstore
 
 test-mixed: servers
 	@.ci/install git
@@ -36,10 +52,12 @@ test-citus: servers
 torture-citus:
 	go test -tags citus,torture -vet=off -count=1 -timeout 20m -v -run 'Citus.*Killed' ./pgstore
 
+# The linters run on the newest Go, as only that one compiles every file.
 lint:
 	@.ci/install git
 	$(call each,go build -o /dev/null ./... && go vet -tags $(TAGS) ./...)
-	$(call each,$(TOOL) golangci-lint run --allow-serial-runners ./...)
+	$(call each,$(NEWEST_GO) go build -o /dev/null ./... && $(NEWEST_GO) go vet -tags $(TAGS) ./...)
+	$(call each,$(NEWEST_GO) $(TOOL) golangci-lint run --allow-serial-runners ./...)
 	$(call each,go mod tidy -diff)
 	$(TOOL) sqlc diff
 	.ci/api
@@ -47,14 +65,14 @@ lint:
 generate:
 	$(TOOL) sqlc generate
 
-torture: servers
+torture: newest-servers
 	@.ci/install galera-4 rsync
-	go test -tags torture -count=1 -timeout 60m -v ./internal/testrig/torture/...
-	go test -count=1 -parallel 6 -timeout 20m -run $(FURTHER) $(STORES) ./sqlitestore
-	go test -count=1 -run CodeCannotTell ./internal/bound -programs 100
+	$(POSTGRES_18) $(ORACLE) go test -tags torture -count=1 -timeout 90m -v ./internal/testrig/torture/...
+	$(ORACLE) go test -count=1 -run CodeCannotTell ./internal/bound -programs 100
 
-torture-million: servers
-	ONCEWARD_TORTURE_REQUESTS=1000000 ONCEWARD_TORTURE_THRIFTY=1 go test -tags torture -count=1 -timeout 3h -v -run LongRun ./internal/testrig/torture
+torture-million: newest-servers
+	$(POSTGRES_18) $(ORACLE) ONCEWARD_TORTURE_REQUESTS=1000000 ONCEWARD_TORTURE_THRIFTY=1 \
+	go test -tags torture -count=1 -timeout 3h -v -run LongRun ./internal/testrig/torture
 
 bench: servers
 	cd internal/compat && go run ./bench $(BENCHFLAGS)
@@ -65,14 +83,10 @@ fuzz:
 		go -C "$${file%/*}" test -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) </dev/null || exit; \
 	done
 
-# For machines that can pull no image, so the reaper is off too: testdb removes its own containers.
-test-containers:
-	@.ci/install pgbouncer postgresql mariadb-server
-	internal/testrig/testdb/images/build postgres mariadb
-	ONCEWARD_TEST_CONTAINERS=1 TESTCONTAINERS_RYUK_DISABLED=true TESTCONTAINERS_HOST_OVERRIDE=127.0.0.1 \
-	ONCEWARD_TEST_POSTGRES_URL= ONCEWARD_TEST_POSTGRES_IMAGE=onceward-test/postgres \
-	ONCEWARD_TEST_MYSQL_URL= ONCEWARD_TEST_MYSQL_IMAGE=onceward-test/mariadb \
-	go test -count=1 -timeout 20m $(STORES)
+test-containers: servers
+	internal/testrig/testdb/images/build $(ROOTS) postgres mysql mariadb
+	$(CONTAINERS) ONCEWARD_TEST_MYSQL_IMAGE=onceward-test/mysql $(GOTEST) -short $(STORES)
+	$(CONTAINERS) ONCEWARD_TEST_MYSQL_IMAGE=onceward-test/mariadb $(GOTEST) -short ./mysqlstore
 
 release-check: servers
 	@.ci/install git
@@ -83,3 +97,6 @@ fresh-check:
 
 servers:
 	@.ci/install gcc postgresql mariadb-server pgbouncer
+
+newest-servers: servers
+	@.ci/unstable $(ROOTS) postgres mysql mariadb

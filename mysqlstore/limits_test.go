@@ -15,6 +15,7 @@ import (
 
 	"github.com/onceward/onceward/idem"
 	"github.com/onceward/onceward/idem/backend"
+	"github.com/onceward/onceward/internal/testrig/quick"
 	"github.com/onceward/onceward/internal/testrig/testdb"
 	"github.com/onceward/onceward/internal/testrig/testhttp"
 	"github.com/onceward/onceward/internal/testrig/wire"
@@ -92,6 +93,7 @@ func TestCheckTriesTheLock(t *testing.T) {
 }
 
 func TestTheLargestRowFitsAPacketOfNineMiB(t *testing.T) {
+	quick.LeaveOut(t)
 	t.Parallel()
 	dsn := testdb.StartMySQL(t, testdb.Options{Settings: []string{"max-allowed-packet=9M"}}).Database()
 	shop(t, dsn, plain)

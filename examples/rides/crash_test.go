@@ -11,6 +11,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/onceward/onceward/internal/testrig/quick"
 )
 
 // fleet is two replicas, each with a janitor. It kills whichever one reaches a
@@ -124,6 +126,7 @@ func (f *fleet) ride(t *testing.T, kills ...string) (trace []string) {
 const lastBoundary = "after deleting the job"
 
 func TestAKillAtAnyBoundaryLeavesOneRideOneChargeAndOneReceipt(t *testing.T) {
+	quick.LeaveOut(t)
 	t.Parallel()
 	// A ride commits its Step, its Call's start and result, and its response; makes two
 	// calls; and claims and deletes its job.

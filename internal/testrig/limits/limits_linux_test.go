@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/onceward/onceward/internal/testrig/assert"
+	"github.com/onceward/onceward/internal/testrig/quick"
 )
 
 const (
@@ -91,6 +92,7 @@ var limits = []limit{
 }
 
 func TestEveryLimitHoldsUnderCaps(t *testing.T) {
+	quick.LeaveOut(t)
 	binary := childBinary(t)
 	t.Run("a child that exceeds its cap dies", func(t *testing.T) { proveCaps(t, binary) })
 	for _, l := range limits {

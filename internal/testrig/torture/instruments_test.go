@@ -9,12 +9,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/onceward/onceward/internal/testrig/quick"
 	"github.com/onceward/onceward/internal/testrig/wire"
 )
 
 // A run proves nothing if its queries see no leak, or if its cuts miss the commit. Both depend on
 // the kind of server, and the cuts also on the text of the store's statements.
 func TestTheRigSeesLeaksAndHitsCommitsOnMySQLOrMariaDB(t *testing.T) {
+	quick.LeaveOut(t)
 	t.Parallel()
 	e, server := startMySQLOrMariaDB(t)
 	dsn := server.Database()

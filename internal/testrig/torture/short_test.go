@@ -1,13 +1,19 @@
 package torture
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/onceward/onceward/internal/testrig/quick"
+)
 
 func TestCheckerCatchesABrokenStoreOnPostgres(t *testing.T) {
+	quick.LeaveOut(t)
 	t.Parallel()
 	proveChecker(t, postgres)
 }
 
 func TestPromiseHoldsThroughEachKindOfFault(t *testing.T) {
+	quick.LeaveOut(t)
 	t.Parallel()
 	short := plan{calm: 200, restarts: 2, rounds: 1, requests: 700, longest: 2 * lease, faults: map[faultKind]int{
 		killReplica: 1, freezeReplica: 1, killSessions: 2, cutConnections: 1, silence: 1, loseCommit: 3, loseDatabase: 1,
