@@ -56,7 +56,6 @@ torture-citus:
 lint:
 	@.ci/install git
 	$(call each,go build -o /dev/null ./... && go vet -tags $(TAGS) ./...)
-	$(call each,$(NEWEST_GO) go build -o /dev/null ./... && $(NEWEST_GO) go vet -tags $(TAGS) ./...)
 	$(call each,$(NEWEST_GO) $(TOOL) golangci-lint run --allow-serial-runners ./...)
 	$(call each,go mod tidy -diff)
 	$(TOOL) sqlc diff

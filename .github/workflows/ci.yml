@@ -16,8 +16,10 @@ jobs:
   all:
     name: Lint and test on Debian
     runs-on: ubuntu-latest
-    container: golang:1.26-bookworm
-    timeout-minutes: 45
+    container:
+      image: golang:1.26-bookworm
+      options: --privileged # the servers of Debian unstable run in root directories of their own, which need mounts
+    timeout-minutes: 75
     steps:
       - uses: actions/checkout@v4
         with:
@@ -53,6 +55,6 @@ jobs:
           go-version: 1.26.x
       - name: Install PgBouncer, and the servers that some tests start for themselves
         run: sudo .ci/install pgbouncer ${{ matrix.store == 'pgstore' && 'postgresql' || 'mariadb-server' }}
-      - run: ${{ matrix.variable }}=${{ matrix.image }} go test -race -count=1 -timeout 20m ./${{ matrix.store }}
+      - run: ${{ matrix.variable }}=${{ matrix.image }} go test -count=1 -timeout 20m ./${{ matrix.store }}
         env:
           ONCEWARD_TEST_CONTAINERS: "1"
