@@ -42,7 +42,7 @@ var mariadb = func() *engine {
 			}
 		},
 	}.fill
-	e.args = func(s *Server) []string { return mysqlArgs(s, mariadbLogSize) }
+	e.args = func(s *Server) []string { return mysqlArgs(s, "--no-defaults", mariadbLogSize) }
 	return &e
 }()
 
@@ -62,10 +62,12 @@ var oracleMySQL = func() *engine {
 		},
 		identity: "auto.cnf",
 	}.fill
-	// The X protocol would listen on a fixed port of every interface, and the default
-	// of secure-file-priv is a directory that only the package's own user may read.
 	e.args = func(s *Server) []string {
-		return mysqlArgs(s, oracleLogSize, "--mysqlx=OFF", "--secure-file-priv=NULL")
+		return mysqlArgs(s,
+			"--defaults-file="+os.DevNull, // With --no-defaults it would also pass over what SET PERSIST has saved.
+			"--mysqlx=OFF",                // That protocol would listen on a fixed port of every interface.
+			"--secure-file-priv=NULL",     // The default is a directory that only the package's own user may read.
+			oracleLogSize)
 	}
 	return &e
 }()
@@ -75,12 +77,12 @@ const (
 	oracleLogSize  = "--innodb-redo-log-capacity=64M"
 )
 
-// mysqlArgs returns a local server's arguments, with those that only its kind takes.
+// mysqlArgs returns a local server's arguments, beginning with those that only its kind takes.
 func mysqlArgs(s *Server, own ...string) []string {
-	return slices.Concat([]string{
-		"--no-defaults", "--datadir=" + s.DataDir(), "--socket=" + filepath.Join(s.Dir(), "socket"),
+	return slices.Concat(own, []string{
+		"--datadir=" + s.DataDir(), "--socket=" + filepath.Join(s.Dir(), "socket"),
 		"--bind-address=127.0.0.1", "--port=" + strconv.Itoa(s.Port()), "--skip-name-resolve",
-	}, own, mysqlSettings(s.durable), prefixed("--", s.Settings))
+	}, mysqlSettings(s.durable), prefixed("--", s.Settings))
 }
 
 // mysqlFamily is what MySQL and MariaDB have in common. A server at a URL or in a container may be either.
