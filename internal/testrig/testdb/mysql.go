@@ -141,18 +141,36 @@ var mysqlFamily = engine{
 	},
 }
 
+// killSessions does not ask information_schema, which on MySQL fails while any session's statement has bytes that are not UTF-8.
 func killSessions(ctx context.Context, db *sql.DB, database string) error {
-	rows, err := db.QueryContext(ctx, "SELECT id FROM information_schema.processlist WHERE db = ?", database)
+	rows, err := db.QueryContext(ctx, "SHOW PROCESSLIST")
 	if err != nil {
 		return err
 	}
 	defer rows.Close()
+	columns, err := rows.Columns()
+	if err != nil {
+		return err
+	}
+	var id, current sql.NullString
+	row := make([]any, len(columns))
+	for i, name := range columns {
+		switch name {
+		case "Id":
+			row[i] = &id
+		case "db":
+			row[i] = &current
+		default:
+			row[i] = new(sql.RawBytes)
+		}
+	}
 	for rows.Next() {
-		var id string
-		if err := rows.Scan(&id); err != nil {
+		if err := rows.Scan(row...); err != nil {
 			return err
 		}
-		_, _ = db.ExecContext(ctx, "KILL "+id) // it may have ended by itself
+		if current.String == database {
+			_, _ = db.ExecContext(ctx, "KILL "+id.String) // It may have ended by itself.
+		}
 	}
 	return rows.Err()
 }
