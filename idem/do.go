@@ -1,6 +1,7 @@
 package idem
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"encoding/json"
@@ -56,6 +57,7 @@ func DoOrReplay[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key s
 	}
 	c, began, sum := &g.core, time.Now(), sha256.Sum256(input)
 	t := &lifecycle.Task{ID: backend.ID{Scope: scope, Key: key}, Fingerprint: sum[:], FingerprintVersion: record.FingerprintOfInput, Function: true}
+	t.OtherFingerprint = fingerprintByOtherGo(input)
 
 	var body spool.Buffer
 	defer body.Close()
@@ -94,6 +96,20 @@ func DoOrReplay[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key s
 		return *new(Out), row != nil && errors.Is(err, ErrNotStored), err
 	}
 	return out, row != nil, nil
+}
+
+// fingerprintByOtherGo returns the fingerprint that the input may have under another version of Go, or nil if all agree.
+// For a byte that is not UTF-8, encoding/json writes U+FFFD: as an escape before Go 1.27, and since then as itself.
+func fingerprintByOtherGo(input []byte) []byte {
+	from, to := []byte(`\ufffd`), []byte("\ufffd")
+	if bytes.Contains(input, to) && !bytes.Contains(input, from) {
+		from, to = to, from
+	}
+	if !bytes.Contains(input, from) {
+		return nil
+	}
+	sum := sha256.Sum256(bytes.ReplaceAll(input, from, to))
+	return sum[:]
 }
 
 func replayValue[T any](ctx context.Context, c *core, row *backend.Row) (value T, err error) {

@@ -1,6 +1,7 @@
 package lifecycle
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -48,6 +49,8 @@ type Task struct {
 	backend.ID
 	Fingerprint        []byte
 	FingerprintVersion int
+	// OtherFingerprint, if set, is what another process may have stored for the same request. It is never written.
+	OtherFingerprint []byte
 	// Resumed is set when the completer sent the request.
 	Resumed *resume.Claim
 	// Save encodes the request for the completer, or returns nil if it is too large. Do has none.
@@ -112,6 +115,9 @@ func (s seen) answer() (*backend.Row, error) {
 
 func (e *Engine) admit(t *Task, row *backend.Row) seen {
 	r := Request{Fingerprint: t.Fingerprint, FingerprintVersion: t.FingerprintVersion, AtMostOnce: e.AtMostOnce}
+	if row != nil && t.OtherFingerprint != nil && bytes.Equal(row.Fingerprint, t.OtherFingerprint) {
+		r.Fingerprint = t.OtherFingerprint
+	}
 	if t.Resumed != nil {
 		r.Claimed = t.Resumed.Version
 	}

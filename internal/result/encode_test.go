@@ -146,8 +146,11 @@ func TestAResultIsAcceptedOnlyAsDeepAsStepsCanBeRead(t *testing.T) {
 		for range depth {
 			value = []any{value}
 		}
-		plain, _ := json.Marshal(value)
-		saved, err := record.Steps{"a": {Result: plain}}.Encode()
+		var saved []byte
+		plain, err := json.Marshal(value) // From Go 1.27 it has a limit of its own.
+		if err == nil {
+			saved, err = record.Steps{"a": {Result: plain}}.Encode()
+		}
 		if err == nil {
 			_, err = record.DecodeSteps(saved)
 		}

@@ -43,8 +43,9 @@ func Encode[T any](value T, limit int64) (encoded []byte, decoded T, lost bool, 
 	if decoded, err = unmarshal[T](encoded, wide, false); err != nil {
 		return nil, *new(T), false, jsonError{"decode", t, err}
 	}
-	// Marshal writes this escape for a byte that is not UTF-8.
-	if has.interfaces || has.lossy || bytes.Contains(encoded, []byte(`\ufffd`)) {
+	// For a byte that is not UTF-8, Marshal writes U+FFFD: as an escape before Go 1.27, and since then as itself.
+	replaced := bytes.Contains(encoded, []byte(`\ufffd`)) || bytes.Contains(encoded, []byte("\ufffd"))
+	if has.interfaces || has.lossy || replaced {
 		lost = loses(reflect.ValueOf(value), reflect.ValueOf(decoded), 0) || wide && rounded(encoded, decoded)
 	}
 	return encoded, decoded, lost, nil
