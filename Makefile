@@ -2,7 +2,7 @@
 
 MODULES  := . internal/compat internal/testrig/container
 TOOL     := go tool -modfile="$(CURDIR)/internal/tools/go.mod"
-STORES   := ./pgstore ./mysqlstore
+STORES   := ./pgstore ./mysqlstore ./sqlitestore
 # The SQLite driver is translated C, which pointer checks slow down. Leaving it out of
 # the race detector too would be faster, but gives false reports in the standard library.
 RACE     := -race -gcflags='modernc.org/...=-d=checkptr=0'
@@ -32,9 +32,14 @@ each = failed=; for module in $(MODULES); do (cd $$module && $(1)) || failed=1; 
 test: servers
 	$(call each,$(GOTEST) -short ./...)
 
-# A program under the race detector would otherwise sleep for a second as it exits, and some tests start hundreds.
+# The race detector would triple the cost of repeating the conformance suite on every setting, so it gets the stores' quick tests.
+# Under it a program sleeps for a second as it exits, unless it is told not to, and some tests start hundreds.
+test-all: export CGO_ENABLED = 1
+test-all: export GORACE = atexit_sleep_ms=0
 test-all: servers
-	$(call each,CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 $(GOTEST) $(RACE) ./...)
+	$(call each,$(GOTEST) $(RACE) $$(go list ./... | grep -vF $(STORES:./%=-e /%)))
+	$(GOTEST) $(RACE) -short $(STORES)
+	$(GOTEST) $(STORES)
 
 test-newest: newest-servers
 	$(call each,$(NEWEST_GO) $(POSTGRES_18) $(ORACLE) $(GOTEST) ./...)
@@ -84,7 +89,7 @@ fuzz:
 
 test-containers: servers
 	internal/testrig/testdb/images/build $(ROOTS) postgres mysql mariadb
-	$(CONTAINERS) ONCEWARD_TEST_MYSQL_IMAGE=onceward-test/mysql $(GOTEST) -short $(STORES)
+	$(CONTAINERS) ONCEWARD_TEST_MYSQL_IMAGE=onceward-test/mysql $(GOTEST) -short ./pgstore ./mysqlstore
 	$(CONTAINERS) ONCEWARD_TEST_MYSQL_IMAGE=onceward-test/mariadb $(GOTEST) -short ./mysqlstore
 
 release-check: servers
