@@ -1,4 +1,4 @@
-// Package mixed runs the last release and the working tree on one database, as a deploy does. It has only tests.
+// Package mixed runs each release and the working tree on one database, as a deploy does. It has only tests.
 //
 // They build the program in replica with each version. That needs the git history, so they
 // have the build tag mixed: run them with make test-mixed.

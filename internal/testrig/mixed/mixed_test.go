@@ -12,42 +12,57 @@ import (
 	"github.com/onceward/onceward/internal/testrig/assert"
 )
 
-var either = []string{released, current}
+var (
+	either = []string{released, current}
+
+	// The releases, as .ci/released names them.
+	everyRelease = []string{"format1", "format2"}
+	onlyFormat1  = everyRelease[:1]
+	sinceFormat2 = everyRelease[1:]
+)
 
 var scenarios = []struct {
 	name string
 	// first lists the versions that begin the work. The other one takes it over.
 	first []string
 	run   func(*rig)
+	// releases lists those that the scenario runs beside the working tree.
+	releases []string
 }{
-	{"a finished key is replayed", either, replay},
-	{"a retry resumes after a crash", either, resume},
-	{"a key in flight keeps a duplicate out", either, exclude},
-	{"the completer finishes an abandoned request", either, completeAbandoned},
-	{"a job is delivered under one id", either, deliver},
-	{"the release never sees an encrypted job", []string{current}, hideSealedJob},
-	{"the release never sees a chain of jobs", []string{current}, hideChain},
-	{"a stuck key waits for its client", either, stick},
-	{"a halted key waits for an operator", either, halt},
-	{"the sweep takes only expired keys", either, sweep},
-	{"a refused key waits for its client", either, refuseAfterStep},
-	{"an attempt that died before any step is never sent", either, dieUnadmitted},
-	{"an attempt that died before any step expires", []string{current}, expireUnadmitted},
-	{"the release loses no undo", []string{current}, keepUndos},
-	{"a rejected Do is an error and does not run again", []string{current}, rejectDo},
-	{"a Call with a window is resumed or stays halted", []string{current}, outlastCallWindow},
-	{"an old Call of the release halts under a window", []string{released}, outlastUndatedCall},
+	{"a finished key is replayed", either, replay, everyRelease},
+	{"a retry resumes after a crash", either, resume, everyRelease},
+	{"a key in flight keeps a duplicate out", either, exclude, everyRelease},
+	{"the completer finishes an abandoned request", either, completeAbandoned, everyRelease},
+	{"a job is delivered under one id", either, deliver, everyRelease},
+	{"the release never sees an encrypted job", []string{current}, hideSealedJob, onlyFormat1},
+	{"the release never sees a chain of jobs", []string{current}, hideChain, onlyFormat1},
+	{"a stuck key waits for its client", either, stick, everyRelease},
+	{"a halted key waits for an operator", either, halt, everyRelease},
+	{"the sweep takes only expired keys", either, sweep, everyRelease},
+	{"a refused key waits for its client", either, refuseAfterStep, everyRelease},
+	{"an attempt that died before any step is never sent", either, dieUnadmitted, everyRelease},
+	{"an attempt that died before any step expires", []string{current}, expireUnadmitted, everyRelease},
+	{"the release loses no undo", []string{current}, keepUndos, onlyFormat1},
+	{"a rejected Do is an error and does not run again", []string{current}, rejectDo, onlyFormat1},
+	{"a Call with a window is resumed or stays halted", []string{current}, outlastCallWindow, onlyFormat1},
+	{"an old Call of the release halts under a window", []string{released}, outlastUndatedCall, onlyFormat1},
+	{"an encrypted job and a chain are delivered", either, deliverSealedAndChained, sinceFormat2},
+	{"a refusal stages the undo of the other's Step", either, undoOthersStep, sinceFormat2},
+	{"a rejected Do stays rejected", either, replayRejection, sinceFormat2},
+	{"a Call halts past its window", either, haltPastWindow, sinceFormat2},
 }
 
 func TestEachVersionFinishesWhatTheOtherBegan(t *testing.T) {
 	bin := build(t)
 	for _, s := range stores {
 		for _, scenario := range scenarios {
-			for _, first := range scenario.first {
-				t.Run(s.name+"/"+scenario.name+"/"+first+" first", func(t *testing.T) {
-					t.Parallel()
-					scenario.run(newRig(t, bin, s, first))
-				})
+			for _, release := range scenario.releases {
+				for _, first := range scenario.first {
+					t.Run(release+"/"+s.name+"/"+scenario.name+"/"+first+" first", func(t *testing.T) {
+						t.Parallel()
+						scenario.run(newRig(t, bin, release, s, first))
+					})
+				}
 			}
 		}
 	}

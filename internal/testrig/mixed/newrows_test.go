@@ -8,7 +8,7 @@ import (
 	"github.com/onceward/onceward/internal/testrig/assert"
 )
 
-// The scenarios here leave rows that only one of the versions writes.
+// The scenarios here leave rows that format 1 and its successors write differently, or that format 1 lacks.
 
 // refuseAfterStep leaves a key that the current code makes stuck, and that the release leaves running.
 func refuseAfterStep(r *rig) {

@@ -52,21 +52,30 @@ var stores = []store{
 	}, "%s - %d * 1000000"},
 }
 
-// build compiles the replica with each version, and returns the directory of the two programs.
+// build compiles the replica with the working tree and with each release, and returns the directory of the programs.
 func build(t *testing.T) string {
 	const root, program = "../../..", "./internal/testrig/mixed/replica"
-	run := func(dir, name string, args ...string) {
+	run := func(dir, name string, args ...string) string {
 		cmd := exec.CommandContext(t.Context(), name, args...)
 		cmd.Dir, cmd.Env = dir, append(os.Environ(), "GOWORK=off")
-		if out, err := cmd.CombinedOutput(); err != nil {
+		out, err := cmd.CombinedOutput()
+		if err != nil {
 			t.Fatalf("%s %s: %v\n%s", name, strings.Join(args, " "), err, out)
 		}
+		return string(out)
 	}
-	bin, tree := t.TempDir(), t.TempDir()
-	run(root, ".ci/released", tree)
-	assert.NoError(t, os.RemoveAll(filepath.Join(tree, program)))
-	assert.NoError(t, os.CopyFS(filepath.Join(tree, program), os.DirFS("replica")))
-	for version, dir := range map[string]string{released: tree, current: root} {
+	assert.Equal(t, "the releases that the scenarios know", strings.Join(everyRelease, "\n")+"\n", run(root, ".ci/released"))
+
+	bin := t.TempDir()
+	trees := map[string]string{current: root}
+	for _, release := range everyRelease {
+		tree := t.TempDir()
+		run(root, ".ci/released", release, tree)
+		assert.NoError(t, os.RemoveAll(filepath.Join(tree, program)))
+		assert.NoError(t, os.CopyFS(filepath.Join(tree, program), os.DirFS("replica")))
+		trees[release] = tree
+	}
+	for version, dir := range trees {
 		run(dir, "go", "build", "-buildvcs=false", "-ldflags=-s", "-tags="+version, "-o", filepath.Join(bin, version), program)
 	}
 	return bin
@@ -81,7 +90,7 @@ type rig struct {
 	first, second *replica
 }
 
-func newRig(t *testing.T, bin string, s store, first string) *rig {
+func newRig(t *testing.T, bin, release string, s store, first string) *rig {
 	dsn := s.create(t)
 	db, err := sql.Open(s.driver, dsn)
 	assert.NoError(t, err)
@@ -91,15 +100,15 @@ func newRig(t *testing.T, bin string, s store, first string) *rig {
 	server := httptest.NewServer(r.partner)
 	t.Cleanup(server.Close)
 
-	start := func(version string) *replica {
-		p := &replica{t: t, name: version, args: []string{filepath.Join(bin, version), "-name", version, "-store", s.name, "-dsn", dsn, "-partner", server.URL}}
+	start := func(version, program string) *replica {
+		p := &replica{t: t, name: version, args: []string{filepath.Join(bin, program), "-name", version, "-store", s.name, "-dsn", dsn, "-partner", server.URL}}
 		t.Cleanup(p.kill)
 		p.start()
 		return p
 	}
 	// As in a deploy, the schema is the release's until the current code migrates it.
-	r.first = start(released)
-	r.second = start(current)
+	r.first = start(released, release)
+	r.second = start(current, current)
 	if first == current {
 		r.first, r.second = r.second, r.first
 	}

@@ -1,4 +1,4 @@
-//go:build !released
+//go:build !format1
 
 package main
 
@@ -12,7 +12,7 @@ import (
 	"github.com/onceward/onceward/idem/backend"
 )
 
-// This file has what the release lacks, and released.go what stands in for it.
+// This file has what the first release lacks, and format1.go what stands in for it.
 
 // windowed has a window that ends soon after the lease.
 var windowed = idem.Config{CallWindow: 30 * time.Minute}
