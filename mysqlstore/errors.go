@@ -15,7 +15,6 @@ const (
 	nullColumn         = 1048
 	unknownColumn      = 1054
 	duplicateKey       = 1062
-	syntaxError        = 1064
 	tableDenied        = 1142
 	columnDenied       = 1143
 	unknownTable       = 1146

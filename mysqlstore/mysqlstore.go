@@ -90,17 +90,20 @@ func (s *Store) ready(ctx context.Context) (*server, error) {
 	if found := s.server.Load(); found != nil {
 		return found, nil
 	}
-	if err := s.Check(ctx); err != nil {
-		return nil, err
-	}
-	return s.server.Load(), nil
+	return s.check(ctx)
 }
 
 // Check reports why the database cannot serve the store, or nil. The first request does the same.
 func (s *Store) Check(ctx context.Context) error {
+	_, err := s.check(ctx)
+	return err
+}
+
+// check also keeps what it has learnt, for later requests.
+func (s *Store) check(ctx context.Context) (*server, error) {
 	found, err := s.checkServer(ctx)
 	if err != nil {
-		return explain(err)
+		return nil, explain(err)
 	}
 	engines, err := pairs(ctx, s.db, `SELECT table_name, COALESCE(engine, 'view') FROM information_schema.tables
 		WHERE table_schema = DATABASE() AND table_name IN ('idempotency_keys', 'idempotency_jobs')`)
@@ -113,12 +116,13 @@ func (s *Store) Check(ctx context.Context) error {
 		}
 	}
 	if err != nil {
-		return explain(err)
+		return nil, explain(err)
 	}
-	if err = s.probeJobs(ctx); err == nil {
-		s.server.Store(found)
+	if err := s.probeJobs(ctx); err != nil {
+		return nil, err
 	}
-	return err
+	s.server.Store(found)
+	return found, nil
 }
 
 // checkServer is the part of Check that needs no table.

@@ -147,3 +147,43 @@ func TestAProxyThatArrivesAfterCheckCostsOneRequestAndNoWrite(t *testing.T) {
 		})
 	}
 }
+
+// splittingConn sends on only the first statement of a query, and answers with its own outcome for the rest.
+type splittingConn struct {
+	mysqlstore.DriverConn
+	rest error
+}
+
+type splittingProxy struct {
+	driver.Connector
+	rest error
+}
+
+func (p splittingProxy) Connect(ctx context.Context) (driver.Conn, error) {
+	conn, err := p.Connector.Connect(ctx)
+	full, _ := conn.(mysqlstore.DriverConn)
+	return splittingConn{full, p.rest}, err
+}
+
+func (c splittingConn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	first, _, several := strings.Cut(query, ";")
+	result, err := c.DriverConn.ExecContext(ctx, first, args)
+	if err == nil && several {
+		err = c.rest
+	}
+	return result, err
+}
+
+func TestCheckLeavesAutocommitOnBehindAProxyThatSplitsAQuery(t *testing.T) {
+	t.Parallel()
+	dsn := testdb.MySQL(t)
+	shop(t, dsn, plain)
+	for name, rest := range map[string]error{"a success": nil, "a syntax error": &mysql.MySQLError{Number: 1064}} {
+		db := openDB(t, dsn+"?wait_timeout=777", route{open: func(config *mysql.Config) (driver.Connector, error) {
+			inner, err := mysql.NewConnector(config)
+			return splittingProxy{inner, rest}, err
+		}}, 2)
+		must(t, mysqlstore.New(db).Check(t.Context()))
+		wantCleanPool(t, db, "check that got "+name)
+	}
+}

@@ -21,31 +21,39 @@ var errAutocommitRestored = errors.New("autocommit came back on in the middle of
 // findSemicolons returns the joiner if it works on conn and is safe there, and otherwise nil.
 // It may destroy conn, so it must be the last to use it.
 func findSemicolons(ctx context.Context, conn *sql.Conn) (joiner, error) {
-	const anyTimeout = 60
-	var keyless script
-	err := semicolons{}.exec(ctx, conn, keyless.begin(anyTimeout), statement{text: "SIGNAL SQLSTATE '45000'"})
-	if err == nil || number(err) == syntaxError {
-		return nil, nil //nolint:nilnil // Neither statement ran.
-	}
-
-	var autocommit bool
-	if number(err) == signalled {
-		err = conn.QueryRowContext(ctx, "SELECT @@autocommit + 0").Scan(&autocommit)
-	}
-	if err == nil {
-		_, err = conn.ExecContext(ctx, keyless.end().String())
-	}
+	safe, err := keepsAutocommitOff(ctx, conn)
 	if err != nil {
 		sqlstore.Destroy(conn) // It may still have autocommit off.
 	}
 	switch {
-	case err != nil && number(err) == 0:
-		return nil, err
-	case err != nil, autocommit:
-		return nil, nil //nolint:nilnil,nilerr // Something is in the way, and statements that travel alone get past it.
-	default:
+	case safe:
 		return semicolons{}, nil
+	case number(err) == 0:
+		return nil, err
+	default:
+		return nil, nil //nolint:nilnil // The server's refusal is the answer.
 	}
+}
+
+// keepsAutocommitOff reports whether autocommit stays off after a query that turns it off and then fails, as a claim may.
+// Unless it returns an error, it leaves conn as it was.
+func keepsAutocommitOff(ctx context.Context, conn *sql.Conn) (bool, error) {
+	const anyTimeout = 60
+	var keyless script
+	failure := semicolons{}.exec(ctx, conn, keyless.begin(anyTimeout), statement{text: "SIGNAL SQLSTATE '45000'"})
+	if failure != nil && number(failure) == 0 {
+		return false, failure
+	}
+	// Only the session can tell whether the first statement ran, as a proxy may send on a part of a query.
+	var began, autocommit bool
+	err := conn.QueryRowContext(ctx, "SELECT @onceward IS NOT NULL, @@autocommit + 0").Scan(&began, &autocommit)
+	if err != nil || !began {
+		return false, err
+	}
+	if _, err := conn.ExecContext(ctx, keyless.end().String()); err != nil {
+		return false, err
+	}
+	return number(failure) == signalled && !autocommit, nil
 }
 
 func (semicolons) exec(ctx context.Context, db sqlstore.Querier, first, second statement) error {
