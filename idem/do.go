@@ -98,8 +98,9 @@ func DoOrReplay[Tx, In, Out any](ctx context.Context, g *Guard[Tx], scope, key s
 	return out, row != nil, nil
 }
 
-// fingerprintByOtherGo returns the fingerprint that the input may have under another version of Go, or nil if all agree.
+// fingerprintByOtherGo returns the fingerprint that the input may have under another version of Go, or nil.
 // For a byte that is not UTF-8, encoding/json writes U+FFFD: as an escape before Go 1.27, and since then as itself.
+// The output does not tell that from a real U+FFFD, so an input that has both may still be refused as another.
 func fingerprintByOtherGo(input []byte) []byte {
 	from, to := []byte(`\ufffd`), []byte("\ufffd")
 	if bytes.Contains(input, to) && !bytes.Contains(input, from) {

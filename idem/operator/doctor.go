@@ -104,7 +104,8 @@ func judgeAccess(ctx context.Context, inspector backend.AccessInspector) Finding
 		return Finding{CheckAccess, Warn, fmt.Sprintf("saved requests, responses or jobs are open to %s; "+
 			"unless the application connects through one of those, have the tables' owner run: %s", strings.Join(roles, ", "), remedy)}
 	default:
-		return Finding{CheckAccess, OK, "no grant opens the tables to a role other than the application's"}
+		return Finding{CheckAccess, OK, "no grant opens the tables to a role other than the application's; " +
+			"with an administrator's URL, each login that may read and write them counts as that"}
 	}
 }
 
