@@ -18,6 +18,7 @@ type Config struct {
 	// SweepInterval is the time between sweeps of expired keys. The default is a minute.
 	SweepInterval time.Duration
 	// BatchSize is how many keys one transaction deletes. The default is 1000.
+	// If a batch fails while the database still answers, that sweep goes on with smaller ones.
 	BatchSize int
 
 	// Handler turns the completer on. It gets each abandoned request again, and

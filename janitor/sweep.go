@@ -13,7 +13,7 @@ import (
 // Sweep deletes the keys that have expired, with their blobs, and returns how
 // many. It never deletes an unfinished key that has a Step or Call. The count holds after an error too.
 func (j *Janitor) Sweep(ctx context.Context) (deleted int, err error) {
-	s := sweep{Janitor: j, began: time.Now()}
+	s := sweep{Janitor: j, began: time.Now(), batchSize: j.config.BatchSize}
 	s.emit(ctx, observe.SweepStarted, nil)
 	if err = s.expire(ctx); err == nil {
 		err = s.collectOrphans(ctx)
@@ -35,7 +35,9 @@ type sweep struct {
 	*Janitor
 	began   time.Time
 	deleted int
-	blobs   blobFailures
+	// batchSize starts as the setting, and shrinks for the rest of the sweep when a batch fails.
+	batchSize int
+	blobs     blobFailures
 }
 
 func (s *sweep) emit(ctx context.Context, kind observe.Kind, err error) {
@@ -64,9 +66,13 @@ func (s *sweep) drain(ctx context.Context, retention time.Duration) error {
 	for from := time.Unix(0, 0); ; {
 		asked := time.Now()
 		bounded, cancel := s.bounded(ctx)
-		batch, err := s.store.DeleteExpired(bounded, retention, from, s.config.BatchSize)
+		batch, err := s.store.DeleteExpired(bounded, retention, from, s.batchSize)
 		cancel()
-		if s.deleted += batch.Count; err != nil || batch.Count == 0 {
+		s.deleted += batch.Count
+		if err != nil && s.shrink(ctx, err) {
+			continue
+		}
+		if err != nil || batch.Count == 0 {
 			return err
 		}
 		took := time.Since(asked)
@@ -75,7 +81,7 @@ func (s *sweep) drain(ctx context.Context, retention time.Duration) error {
 			s.deleteBlob(ctx, record.BlobName(id, suffix))
 		}
 		s.emit(ctx, observe.SweepProgress, nil)
-		if batch.Count < s.config.BatchSize {
+		if batch.Count < s.batchSize {
 			return nil
 		}
 		// A busy database makes a batch slow, and so the rest long.
@@ -83,6 +89,22 @@ func (s *sweep) drain(ctx context.Context, retention time.Duration) error {
 			return context.Cause(ctx)
 		}
 	}
+}
+
+// shrink reports whether a batch that failed is worth another try at a quarter of its size. Large rows can
+// take a batch past a limit of time or size, whose errors differ by server, and the same batch would fail in every sweep.
+func (s *sweep) shrink(ctx context.Context, failure error) bool {
+	if s.batchSize == 1 {
+		return false
+	}
+	bounded, cancel := s.bounded(ctx)
+	defer cancel()
+	if _, err := s.store.NextRetention(bounded, 0); err != nil {
+		return false // The database does not answer at all, which no size will mend.
+	}
+	s.batchSize = max(s.batchSize/4, 1)
+	s.emit(ctx, observe.StoreError, fmt.Errorf("a batch of a sweep failed, so the next has at most %d keys: %w", s.batchSize, failure))
+	return true
 }
 
 // blobFailures is what a sweep has seen of the blob store's errors.
