@@ -14,6 +14,9 @@ import (
 //
 // If nothing is uncommitted, fn waits until the key finishes, so that a retry does
 // not repeat it. A crash can lose fn; [Stage] is the durable way.
+//
+// When fn has waited for a commit, its context ends if it runs past Config.Timeout. That,
+// or a panic in it, is reported as a warning, and changes neither the answer nor later functions.
 func AfterCommit(ctx context.Context, fn func(context.Context)) { lifecycle.AfterCommit(ctx, fn) }
 
 // Outside returns a context whose statements a bound handle sends to the plain pool,

@@ -2,7 +2,11 @@ package lifecycle
 
 import (
 	"context"
+	"fmt"
+	"reflect"
+	"runtime"
 	"slices"
+	"time"
 )
 
 // awaits is the commit that a callback waits for.
@@ -39,13 +43,40 @@ func (c *callbacks) take(match func(callback) bool) (taken []callback) {
 	return taken
 }
 
-// runAll calls the functions, with a context that does not end and whose statements go to the plain pool.
-func runAll(ctx context.Context, due []callback) {
+// runAll calls the functions, each with a context whose statements go to the plain pool.
+func (a *Attempt) runAll(ctx context.Context, due []callback) {
 	for _, c := range due {
-		if !From(ctx).killed() {
-			c.run(context.WithoutCancel(Outside(ctx)))
+		if !a.killed() {
+			a.runCallback(context.WithoutCancel(Outside(ctx)), c)
 		}
 	}
+}
+
+// runCallback keeps one function from harming a request that has committed. Its context ends if it runs
+// past Timeout, and otherwise never, since the function may have started a goroutine that goes on with it.
+func (a *Attempt) runCallback(ctx context.Context, c callback) {
+	limited, cancel := context.WithCancelCause(ctx)
+	timer := time.AfterFunc(a.Engine.Timeout, func() { cancel(ErrTimeout) })
+	defer func() {
+		if !timer.Stop() {
+			a.Engine.Warn(ctx, "after commit", "the function given to AfterCommit at "+c.place()+" ran past Config.Timeout, so its context was ended")
+		}
+		// The panic's value is the application's, and may hold anything, so it stays out of the log.
+		if recover() != nil {
+			a.Engine.Warn(ctx, "after commit", "the function given to AfterCommit at "+c.place()+" panicked; the request had committed, and went on")
+		}
+	}()
+	c.run(limited)
+}
+
+// place returns the file and line of the function.
+func (c callback) place() string {
+	f := runtime.FuncForPC(reflect.ValueOf(c.run).Pointer())
+	if f == nil {
+		return "an unknown place"
+	}
+	file, line := f.FileLine(f.Entry())
+	return fmt.Sprintf("%s:%d", file, line)
 }
 
 // AfterCommit is idem.AfterCommit.

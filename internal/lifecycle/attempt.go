@@ -328,7 +328,7 @@ func (a *Attempt) end(f Facts, o Outcome, sent bool) {
 	}
 	due := a.after.take(func(c callback) bool { return o.Commit || o.Key == Finish && c.awaits == keyFinish })
 	a.mu.Unlock()
-	runAll(a.ctx, due)
+	a.runAll(a.ctx, due)
 }
 
 // finish commits the row that holds the result. A keyless request has none.

@@ -70,7 +70,7 @@ func Step[Tx, T any](ctx context.Context, a *Attempt, name string,
 	lend func(context.Context, backend.Hold) (Tx, error), fn func(context.Context, Tx) (T, error),
 ) (T, error) {
 	var due []callback
-	defer func() { runAll(ctx, due) }()
+	defer func() { a.runAll(ctx, due) }()
 	once := func() (value T, err error) {
 		a.steps.inTx, a.steps.undos = true, nil
 		defer func() {
