@@ -23,7 +23,7 @@ import (
 // Closing the handle leaves the store's pool open. Until then, every call returns the same one.
 func (s *Store) BoundDB() *sql.DB {
 	s.bindOnce.Do(func() {
-		s.handle = &bound.Handle{Pool: s.db, LockWaits: &lockWaits, Binder: &bound.Binder{
+		s.handle = &bound.Handle{Pool: s.db, LockWaits: &lockWaits, Backslashes: s.backslashes, Binder: &bound.Binder{
 			Store: s, Dialect: bound.MySQL, Isolation: s.isolation, Option: "mysqlstore.WithIsolation",
 			Open: func(ctx context.Context, h backend.Hold) (bound.Conn, error) {
 				tx, err := s.Tx(ctx, h)
@@ -32,6 +32,14 @@ func (s *Store) BoundDB() *sql.DB {
 		}}
 	})
 	return s.handle.DB()
+}
+
+func (s *Store) backslashes(ctx context.Context) (bool, error) {
+	server, err := s.ready(ctx)
+	if err != nil {
+		return false, err
+	}
+	return server.backslashes, nil
 }
 
 const lockWaitTimeout = 1205
@@ -62,9 +70,11 @@ func (c *boundConn) exec(ctx context.Context, statement string) error {
 	return bound.Lost(err)
 }
 
-// changes counts the rows that the connection has tried to write.
+// changes counts the statements with which the connection has tried to write, those in functions included.
+// The counts of written rows would not do, as a read fills temporary tables to group or sort.
 func (c *boundConn) changes(ctx context.Context) (sum int64, err error) {
-	rows, err := c.tx.QueryContext(ctx, "SHOW SESSION STATUS WHERE Variable_name IN ('Handler_write', 'Handler_update', 'Handler_delete')")
+	rows, err := c.tx.QueryContext(ctx, `SHOW SESSION STATUS WHERE Variable_name IN ('Com_insert', 'Com_insert_select',
+		'Com_replace', 'Com_replace_select', 'Com_update', 'Com_update_multi', 'Com_delete', 'Com_delete_multi')`)
 	if err != nil {
 		return 0, bound.Lost(err)
 	}

@@ -46,6 +46,8 @@ type server struct {
 	gate     *sqlstore.Gate
 	database string
 	mariaDB  bool
+	// backslashes says that one is an escape in a string, as it is unless the sql_mode says otherwise.
+	backslashes bool
 	// join is for a transaction that the driver begins and commits. It may be nil.
 	join joiner
 	// semicolons is the only joiner for a connection from NewConnector. It may be nil.
@@ -153,7 +155,7 @@ func (s *Store) checkServer(ctx context.Context) (*server, error) {
 func inspect(ctx context.Context, conn *sql.Conn) (*server, error) {
 	// MySQL and MariaDB name some of these differently, and SHOW passes over an unknown name.
 	set, err := pairs(ctx, conn, `SHOW SESSION VARIABLES WHERE Variable_name IN ('autocommit', 'completion_type', 'read_only', 'innodb_read_only',
-		'transaction_read_only', 'tx_read_only', 'transaction_isolation', 'tx_isolation', 'version', 'wsrep_on')`)
+		'transaction_read_only', 'tx_read_only', 'transaction_isolation', 'tx_isolation', 'version', 'wsrep_on', 'sql_mode')`)
 	on := func(name string) bool { return set[name] != "" && set[name] != "OFF" }
 	switch {
 	case err != nil && number(err) == 0 && conn.QueryRowContext(ctx, "SELECT 1").Scan(new(int)) == nil:
@@ -180,6 +182,7 @@ func inspect(ctx context.Context, conn *sql.Conn) (*server, error) {
 		return nil, err
 	}
 	found := &server{database: string(name), mariaDB: strings.Contains(set["version"], "MariaDB")}
+	found.backslashes = !strings.Contains(set["sql_mode"], "NO_BACKSLASH_ESCAPES")
 	// Under another completion_type, the driver's COMMIT would begin a transaction, which only a later end closes.
 	joinable := set["completion_type"] == "NO_CHAIN"
 	// Galera can abort a commit and replay it, which is not known to be safe in the middle of a block.

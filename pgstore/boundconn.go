@@ -38,12 +38,13 @@ const (
 	restoreConstraints = `DO $$ DECLARE names text := (SELECT string_agg(format('%s.%I', connamespace::regnamespace, conname), ',') ` +
 		immediateOnes + `); BEGIN IF names IS NOT NULL THEN EXECUTE 'SET CONSTRAINTS ' || names || ' IMMEDIATE'; END IF; END $$`
 
-	// A transaction gets an id at its first write. If the key's placeholder was that, its locks tell the rest.
+	// A transaction gets an id at its first write. If the key's placeholder was that, or a sequence, which
+	// takes one for some of its values and keeps nothing that a rollback could undo, its locks tell the rest.
 	// They tell all on Citus, where a write to a worker takes no id here.
 	hasWritten = `SELECT CASE WHEN pg_catalog.pg_current_xact_id_if_assigned() IS NULL AND pg_catalog.current_setting('citus.version', true) IS NULL THEN false ELSE (
-		SELECT NOT coalesce(bool_and(c.relname = 'idempotency_keys'), pg_catalog.pg_current_xact_id_if_assigned() IS NULL)
+		SELECT NOT coalesce(bool_and(c.relname = 'idempotency_keys' OR c.relkind = 'S'), pg_catalog.pg_current_xact_id_if_assigned() IS NULL)
 		FROM pg_catalog.pg_locks l JOIN pg_catalog.pg_class c ON c.oid = l.relation
-		WHERE l.pid = pg_catalog.pg_backend_pid() AND l.mode NOT IN ('AccessShareLock', 'SIReadLock') AND c.relkind IN ('r', 'p', 'f')) END`
+		WHERE l.pid = pg_catalog.pg_backend_pid() AND l.mode NOT IN ('AccessShareLock', 'SIReadLock') AND c.relkind IN ('r', 'p', 'f', 'S')) END`
 	blocksAnother = `SELECT EXISTS (SELECT FROM pg_catalog.pg_locks
 		WHERE NOT granted AND pg_catalog.pg_backend_pid() = ANY (pg_catalog.pg_blocking_pids(pid)))`
 	blocksAnotherOnCitus = `SELECT EXISTS (SELECT FROM pg_catalog.citus_lock_waits WHERE blocking_gpid = pg_catalog.citus_backend_gpid())`

@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/onceward/onceward/internal/binding"
@@ -65,9 +66,12 @@ func (c *conn) route(ctx context.Context, kind Kind, query string, args []driver
 	}
 	var statement Statement
 	if kind != Prepare {
-		statement = c.Dialect.Classify(query)
+		statement, err = c.classify(ctx, query)
 	}
 	op = &Op{Kind: kind, SQL: query, Args: arguments(args)}
+	if err != nil {
+		return op, nil, err
+	}
 	if c.tx != nil {
 		op.session = c.tx.Session
 		return op, nil, c.tx.Run(ctx, op, statement)
@@ -89,6 +93,15 @@ func (c *conn) route(ctx context.Context, kind Kind, query string, args []driver
 		return op, nil, err
 	}
 	return nil, nil, nil
+}
+
+// classify reads a statement with the quoting of the pool's sessions.
+func (c *conn) classify(ctx context.Context, query string) (Statement, error) {
+	if c.Backslashes == nil || !strings.Contains(query, `\`) {
+		return c.Dialect.Classify(query), nil
+	}
+	escape, err := c.Backslashes(ctx)
+	return classify(lexer{dialect: c.Dialect, backslashes: escape, rest: query}), err
 }
 
 // single reports whether the pool has just one connection, which a request's transaction takes.

@@ -25,6 +25,8 @@ type Handle struct {
 	// LockWaits is for a server that runs on with a statement whose client has gone, so that
 	// a wait for a lock must be bounded there.
 	LockWaits *LockWaits
+	// Backslashes is for a server whose mode decides whether a backslash is an escape in a string. It reports that.
+	Backslashes func(context.Context) (bool, error)
 
 	mu sync.Mutex
 	db *sql.DB

@@ -5,19 +5,23 @@ import "strings"
 // lexer finds the words of SQL text, and passes over strings and comments.
 type lexer struct {
 	dialect Dialect
-	rest    string
+	// backslashes says that one escapes the next character of a plain string, as it does on MySQL by default.
+	backslashes bool
+	rest        string
 }
 
-// next returns a word, a name in its quotes, ";" or "=". At the end it returns "".
+// next returns a word, a name in its quotes, or one of ; = , . ( and ). At the end it returns "".
 func (l *lexer) next() string {
 	for l.skipBlank(); l.rest != ""; l.skipBlank() {
 		switch c := l.rest[0]; {
-		case c == ';', c == '=':
+		case strings.IndexByte(";=,.()", c) >= 0:
 			return l.take(1)
+		case isDigit(c): // The dot of "1." qualifies no name.
+			l.rest = strings.TrimPrefix(strings.TrimLeft(l.rest, "0123456789"), ".")
 		case c == '\'':
-			l.quoted(c, l.dialect == MySQL)
+			l.quoted(c, l.backslashes)
 		case c == '"':
-			return l.quoted(c, l.dialect == MySQL)
+			return l.quoted(c, l.backslashes)
 		case c == '`' && l.dialect != Postgres:
 			return l.quoted(c, false)
 		case c == '[' && l.dialect == SQLite:
@@ -40,11 +44,13 @@ func (l *lexer) next() string {
 	return ""
 }
 
-// opens reports whether a parenthesis comes next.
-func (l *lexer) opens() bool {
+// comes reports whether the mark is the next token.
+func (l *lexer) comes(mark string) bool {
 	l.skipBlank()
-	return strings.HasPrefix(l.rest, "(")
+	return strings.HasPrefix(l.rest, mark)
 }
+
+func unquoted(name string) string { return strings.Trim(name, "\"`[]") }
 
 func isLetter(c byte) bool { return 'a' <= c|0x20 && c|0x20 <= 'z' || c == '_' || c >= 0x80 }
 func isDigit(c byte) bool  { return '0' <= c && c <= '9' }

@@ -16,12 +16,13 @@ type savepoint struct {
 	ended func(rolledBack bool)
 }
 
-// follow notes the commands about savepoints in sql, which has succeeded.
-func (s *savepoints) follow(request binding.Request, dialect Dialect, sql string) {
-	for l := (lexer{dialect: dialect, rest: sql}); l.rest != ""; {
+// follow notes the commands about savepoints in l's text, which has succeeded.
+func (s *savepoints) follow(request binding.Request, l lexer) {
+	for l.rest != "" {
 		var verb, name string
 		for token := l.next(); token != "" && token != ";"; token = l.next() {
-			if name = strings.ToLower(strings.Trim(token, "\"`[]")); verb == "" {
+			name = strings.ToLower(unquoted(token))
+			if verb == "" {
 				verb = name
 			}
 		}

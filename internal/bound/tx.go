@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 )
 
 // Tx is a transaction of the application's, inside the guard's. Its session's lock guards it.
@@ -57,10 +56,7 @@ func (t *Tx) admits(read Statement) bool {
 	if !read.Plain() {
 		return false
 	}
-	text := strings.ToLower(read.text)
-	return !slices.ContainsFunc(t.tables, func(table string) bool {
-		return strings.Contains(text, strings.ToLower(strings.Trim(table, "\"`[]")))
-	})
+	return !slices.ContainsFunc(t.tables, func(table string) bool { return table == "" || read.names(table) })
 }
 
 func (t *Tx) touch(table string) {
@@ -103,7 +99,7 @@ func (t *Tx) Run(ctx context.Context, op *Op, statement Statement) error {
 			wrote, err := s.conn.Within(ctx, op, statement, !t.wrote && !s.wrote.Load())
 			t.wrote, t.unsure = t.wrote || wrote, true
 			if statement.needsTx && err == nil {
-				t.savepoints.follow(s.request, s.binder.Dialect, statement.text)
+				t.savepoints.follow(s.request, statement.source)
 			}
 			if statement.Writes {
 				t.touch(statement.table)
