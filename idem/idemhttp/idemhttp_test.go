@@ -1,6 +1,7 @@
 package idemhttp_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -41,6 +42,7 @@ func newScript(t *testing.T, answers ...http.HandlerFunc) *script {
 	s := &script{}
 	s.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
+		r.Body = io.NopCloser(bytes.NewReader(body))
 		s.mu.Lock()
 		n := len(s.keys)
 		s.keys, s.bodies = append(s.keys, r.Header.Get("Idempotency-Key")), append(s.bodies, string(body))
@@ -52,10 +54,14 @@ func newScript(t *testing.T, answers ...http.HandlerFunc) *script {
 		}
 	}))
 	t.Cleanup(s.Close)
-	s.client = &http.Client{Transport: must(idemhttp.New(idemhttp.Config{
-		Hosts: []string{s.Listener.Addr().String()}, Base: s.Client().Transport, Backoff: time.Millisecond, MaxAttempts: 3,
-	}))}
+	s.client = clientOfScript(s, 3)
 	return s
+}
+
+func clientOfScript(s *script, maxAttempts int) *http.Client {
+	return &http.Client{Transport: must(idemhttp.New(idemhttp.Config{
+		Hosts: []string{s.Listener.Addr().String()}, Base: s.Client().Transport, Backoff: time.Millisecond, MaxAttempts: maxAttempts,
+	}))}
 }
 
 func (s *script) seen() (keys, bodies []string) {

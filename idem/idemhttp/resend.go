@@ -2,9 +2,9 @@ package idemhttp
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -21,7 +21,9 @@ import (
 // TRACE, gets a key unless it has one: that of the idem.Call in its context, or else a new one.
 //
 // It is resent after a lost answer, a 502, 503 or 504, and a 409 or 429 that asks for a retry,
-// if it has no body or has GetBody. When that is no longer possible, the error is an [*Error].
+// if it has no body or has GetBody. The header Stripe-Should-Retry on an error overrides that choice.
+// Once an attempt may have taken effect, a redirect or a 4xx is an answer only if it has the header
+// Idempotent-Replayed, and the request is resent to get that. When it gives up, the error is an [*Error].
 func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
 	earlier := historyOf(r)
 	if isSafe(r.Method) || r.URL == nil || r.Header == nil || !t.honours(r.URL) {
@@ -46,28 +48,37 @@ func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
 func (t *Transport) resend(r *http.Request, h history, fresh bool) (res *http.Response, err error) {
 	failure, body := &Error{Key: h.key, Unknown: !fresh, Attempts: h.attempts}, r.Body
 	backoff := min(t.config.Backoff, t.config.MaxBackoff)
+	diverted := h.open // Only a redirect brings a history that is open already.
+	doubts := 0
 	for {
 		a := t.send(r, body)
 		failure.Attempts++
-		failure.Unknown, failure.StatusCode, failure.Err = failure.Unknown || a.sent, a.status, a.err
-		switch h.open = h.open || a.repeated; {
-		case a.err != nil:
-		case h.open && a.turnedAway():
+		failure.Unknown = failure.Unknown || a.sent
+		failure.StatusCode = a.status
+		h.open = h.open || a.repeated
+		if a.err == nil && h.open && a.doubtful(diverted) {
 			a.response.Body.Close()
-			failure.Err = fmt.Errorf("the server answered %d, which says nothing of the earlier attempts", a.status)
-			return nil, failure
-		default:
+			a.err = fmt.Errorf("the server answered %d, which says nothing of the earlier attempts", a.status)
+			if a.status != http.StatusConflict {
+				doubts++
+			}
+			a.last = cmp.Or(a.last, doubtObstacle(a.status, doubts))
+		}
+		if a.err == nil {
 			if a.streaming {
 				a.response.Body = &restOfBody{a.response.Body, *failure}
 			}
-			h.attempts, h.open = failure.Attempts, h.open && !replayed(a.response)
+			h.attempts = failure.Attempts
+			h.open = h.open && !replayed(a.response)
 			h.attach(a.response)
 			return a.response, nil
 		}
+		failure.Err = a.err
 		h.open = h.open || a.sent
 
 		wait := a.retryAfter + backoff/2 + rand.N(backoff/2) //nolint:gosec // Jitter.
-		if err = t.obstacle(r, a, failure.Attempts); err == nil {
+		err = t.obstacle(r, a, failure.Attempts)
+		if err == nil {
 			err = sleep(r.Context(), wait)
 		}
 		if err == nil && hasBody(r) {
@@ -90,6 +101,8 @@ func (t *Transport) obstacle(r *http.Request, a attempt, attempts int) error {
 		return r.Context().Err()
 	case untrusted:
 		return a.err
+	case a.last != nil:
+		return a.last
 	case hasBody(r) && r.GetBody == nil:
 		return errors.New("its body cannot be read again; set Request.GetBody")
 	case attempts >= t.config.MaxAttempts:
@@ -119,6 +132,10 @@ type attempt struct {
 	response *http.Response
 	err      error
 	status   int
+	// code is that of a guard's refusal, if the response is one.
+	code string
+	// last, if set, is why the response rules out another attempt.
+	last error
 	// sent says that the server may have got the request.
 	sent bool
 	// repeated says that net/http sent it again by itself, as it does a keyed request when a used connection breaks.
@@ -146,7 +163,10 @@ func (t *Transport) send(r *http.Request, body io.ReadCloser) attempt {
 	}
 	res.Request = r
 	a := attempt{status: res.StatusCode, sent: true, repeated: connections.Load() > 1, retryAfter: retryAfter(res.Header)}
-	if res.Body == nil || res.StatusCode == http.StatusSwitchingProtocols {
+	if res.Body == nil {
+		res.Body = http.NoBody
+	}
+	if res.StatusCode == http.StatusSwitchingProtocols {
 		a.response = res
 		return a
 	}
@@ -156,7 +176,14 @@ func (t *Transport) send(r *http.Request, body io.ReadCloser) attempt {
 		start, a.err = io.ReadAll(io.LimitReader(res.Body, maxBuffered))
 		a.streaming = len(start) == maxBuffered
 	}
-	if a.err == nil && asksForRetry(res, start) {
+	if res.StatusCode >= http.StatusBadRequest {
+		a.code = problemCode(start)
+	}
+	// An answer that broke off is asked for again whatever it says, as its replay is what the caller lacks.
+	if a.err == nil && res.Header.Get(shouldRetryHeader) == "false" {
+		a.last = errors.New("its " + shouldRetryHeader + " is false")
+	}
+	if a.err == nil && asksForRetry(res, a.code) {
 		a.err = fmt.Errorf("the server answered %d", res.StatusCode)
 	}
 	if a.err != nil {
@@ -173,32 +200,6 @@ func (t *Transport) send(r *http.Request, body io.ReadCloser) attempt {
 		res.Body = io.NopCloser(bytes.NewReader(start))
 	}
 	return a
-}
-
-func replayed(res *http.Response) bool { return res.Header.Get("Idempotent-Replayed") == "true" }
-
-// asksForRetry tells a refusal for now from an answer, such as the application's own 409.
-func asksForRetry(res *http.Response, body []byte) bool {
-	switch res.StatusCode {
-	case http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
-		return !replayed(res)
-	case http.StatusConflict, http.StatusTooManyRequests:
-		var problem struct{ Code string }
-		inFlight := json.Unmarshal(body, &problem) == nil && problem.Code == "request_in_flight"
-		return !replayed(res) && (inFlight || res.Header.Get("Retry-After") != "")
-	default:
-		return false
-	}
-}
-
-// turnedAway reports a refusal that usually comes before the server has looked at the key.
-func (a attempt) turnedAway() bool {
-	switch a.status {
-	case http.StatusUnauthorized, http.StatusForbidden, http.StatusRequestTimeout, http.StatusTooManyRequests:
-		return !replayed(a.response)
-	default:
-		return false
-	}
 }
 
 func retryAfter(h http.Header) time.Duration {
