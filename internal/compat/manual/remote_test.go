@@ -13,7 +13,6 @@ import (
 
 	"github.com/onceward/onceward/idem"
 	"github.com/onceward/onceward/idem/idemgrpc"
-	"github.com/onceward/onceward/idem/idemhttp"
 	"github.com/onceward/onceward/idem/idemtest"
 	"github.com/onceward/onceward/janitor"
 )
@@ -56,21 +55,7 @@ func _(t *testing.T, once *idemgrpc.Interceptor, request any, create grpc.UnaryH
 	}, countOrders)
 }
 
-// These are the blocks of docs/clients.md.
-
-func _(req *http.Request, retryLater func(key string)) (*http.Response, error) {
-	transport, err := idemhttp.New(idemhttp.Config{Hosts: []string{"payments.internal:8443"}})
-	if err != nil {
-		return nil, err
-	}
-	client := &http.Client{Transport: transport}
-
-	res, err := client.Do(req)
-	if gaveUp, ok := errors.AsType[*idemhttp.Error](err); ok && gaveUp.Unknown {
-		retryLater(gaveUp.Key) // The request may have taken effect, so keep its key.
-	}
-	return res, err
-}
+// These are the later blocks of docs/clients.md.
 
 func _(ctx context.Context, client *http.Client, paymentsURL string, charge []byte) (int, error) {
 	status, err := idem.Call(ctx, "charged", func(ctx context.Context, _ string) (int, error) {
