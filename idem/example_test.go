@@ -169,6 +169,7 @@ func ExampleConfig_webhook() {
 	guard := must(idem.New(store, idem.Config{
 		Scope:      idem.SingleCaller,
 		RequireKey: true,
+		PerRoute:   true,               // Another route may get an event with the same id.
 		TTL:        7 * 24 * time.Hour, // Longer than the sender retries.
 		Key: func(r *http.Request) (string, error) {
 			var event struct{ ID string }

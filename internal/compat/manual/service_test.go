@@ -5,7 +5,6 @@ import (
 	"database/sql"
 	"net/http"
 	"sync"
-	"time"
 
 	"github.com/go-sql-driver/mysql"
 	"github.com/jackc/pgx/v5"
@@ -74,19 +73,7 @@ func _(ctx context.Context, store *pgstore.Store, server *http.Server, shop *sho
 	return nil
 }
 
-// These are the blocks of docs/messages.md.
-
-func _(store *pgstore.Store, eventID func(*http.Request) (string, error)) (*idem.Guard[pgx.Tx], error) {
-	guard, err := idem.New(store, idem.Config{
-		Scope:       idem.SingleCaller,
-		RequireKey:  true,
-		TTL:         7 * 24 * time.Hour, // Make it longer than the sender retries.
-		Key:         eventID,            // This reads the event's id from the body.
-		Fingerprint: func(*http.Request) ([]byte, error) { return nil, nil },
-		FinalStatus: idem.SuccessesOnly,
-	})
-	return guard, err
-}
+// This is the consumer of docs/messages.md.
 
 func _(ctx context.Context, guard *idem.Guard[*sql.Tx], shop *shop, message struct{ ID, Item string }) (Order, error) {
 	order, err := idem.Do(ctx, guard, "orders-queue", message.ID, message.Item, shop.buy)
