@@ -69,7 +69,12 @@ func (a *answer) sendMetadata(ctx context.Context) {
 	a.mu.Lock()
 	header, trailer := a.header, a.trailer
 	a.mu.Unlock()
-	_ = grpc.SetHeader(ctx, header)
+	if status.Code(a.err) == codes.Unavailable {
+		// Any header would keep the client's retry policy from retrying.
+		trailer = metadata.Join(header, trailer)
+	} else {
+		_ = grpc.SetHeader(ctx, header)
+	}
 	_ = grpc.SetTrailer(ctx, trailer)
 }
 

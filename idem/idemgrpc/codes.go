@@ -50,6 +50,36 @@ func judge(ctx context.Context, err error) {
 	})
 }
 
+// retryable returns a method's error as Unavailable if it follows a failed Call, whose outcome only a retry can find.
+// It leaves alone what the application means as a refusal, by its code or by idem.Reject.
+func retryable(ctx context.Context, err error) error {
+	if err == nil {
+		return nil
+	}
+	_, callFailed := lifecycle.From(ctx).Progress()
+	s, explicit := statusOf(err)
+	refusal := explicit && httpStatus(s.Code()) < http.StatusInternalServerError
+	_ = lifecycle.Wish(ctx, func(_ *lifecycle.Engine, w *lifecycle.Wishes) error { // It fails only outside a guard.
+		refusal = refusal || w.Reject
+		return nil
+	})
+	if !callFailed || refusal || s.Code() == codes.Unavailable {
+		return err
+	}
+	unavailable := s.Proto()
+	unavailable.Code = int32(codes.Unavailable)
+	return failedCallError{err, status.Convert(withReason(status.FromProto(unavailable), "step_failed"))}
+}
+
+// failedCallError has a status for the client, and still is the method's own error for outer interceptors.
+type failedCallError struct {
+	error
+	status *status.Status
+}
+
+func (e failedCallError) Unwrap() error              { return e.error }
+func (e failedCallError) GRPCStatus() *status.Status { return e.status }
+
 // requestError is a fault in a call. Its text is fit for the client.
 type requestError struct{ reason, text string }
 

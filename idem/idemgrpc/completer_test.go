@@ -85,7 +85,7 @@ func TestAFailedCallIsCompletedWithItsKey(t *testing.T) {
 		})
 		return structpb.NewNullValue(), err
 	})
-	s.call("k").want(t, codes.Unknown, false)
+	s.call("k").want(t, codes.Unavailable, false)
 	s.complete(t, idemgrpc.Handler(s.server, nil))
 	s.call("k").want(t, codes.OK, true)
 	equal(t, "the Call's second key", <-keys, <-keys)

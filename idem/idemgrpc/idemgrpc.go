@@ -126,7 +126,9 @@ func (i *Interceptor) Unary(ctx context.Context, req any, info *grpc.UnaryServer
 			ctx = grpc.NewContextWithServerTransportStream(ctx, out)
 		}
 		out.message, out.err = handler(ctx, req)
-		if judge(ctx, out.err); t.Keyless() && (out.err != nil || !in.transacted.Load()) {
+		judge(ctx, out.err)
+		out.err = retryable(ctx, out.err)
+		if t.Keyless() && (out.err != nil || !in.transacted.Load()) {
 			return lifecycle.Result{Status: out.status()} // Nothing commits or is stored, so nothing need be encoded.
 		}
 		return out.result(&i.guard, &body)
