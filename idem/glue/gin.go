@@ -2,6 +2,7 @@ package glue
 
 import (
 	"bufio"
+	"context"
 	"fmt"
 	"net"
 	"net/http"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/onceward/onceward/idem"
+	"github.com/onceward/onceward/internal/lifecycle"
 )
 
 // GinContext is the methods of *gin.Context that [Gin] needs.
@@ -30,7 +32,8 @@ type GinContext interface {
 // The rest of the chain does not run for a replay or a refusal. A request that
 // adds to c.Errors never commits. If it has written nothing, nothing is stored and
 // outer middleware can render the error; if it has begun a success, the client
-// gets a 500 instead.
+// gets a 500 instead. Nor is a 4xx with no body stored, as from BindJSON or
+// AbortWithError, unless it follows a Step, a Call or idem.Reject, or is under AtMostOnce.
 //
 // Engine.HandleContext writes straight to the client, so in a request with a key
 // or a transaction it breaks the connection and panics.
@@ -82,6 +85,10 @@ func Gin[Context GinContext, Tx any](guard *idem.Guard[Tx]) func(Context) {
 				return
 			case failed && sent:
 				lazy.out.fail()
+				// BindJSON and AbortWithError send only the status, and leave the body to outer middleware.
+				if lazy.size == 0 && lazy.status < http.StatusInternalServerError {
+					forgetRefusal(r.Context())
+				}
 			case failed:
 				// What outer middleware will render cannot be stored.
 				if lazy.status < http.StatusInternalServerError {
@@ -99,6 +106,19 @@ func Gin[Context GinContext, Tx any](guard *idem.Guard[Tx]) func(Context) {
 			outer.WriteHeaderNow()
 		}
 	}
+}
+
+// forgetRefusal keeps a refusal from being stored, so that a retry runs and is rendered as the first request was.
+// It leaves one that must be final: after a Step or Call, whose undos depend on that, after idem.Reject,
+// or under AtMostOnce, whose handler may have had an effect that the guard has not seen.
+func forgetRefusal(ctx context.Context) {
+	hasSteps, _ := lifecycle.From(ctx).Progress()
+	_ = lifecycle.Wish(ctx, func(e *lifecycle.Engine, w *lifecycle.Wishes) error { // It fails only outside a guard.
+		if !hasSteps && !w.Reject && !e.AtMostOnce {
+			w.Abort = true
+		}
+		return nil
+	})
 }
 
 // ginField returns a reader of one of the context's fields, which no type constraint can name.

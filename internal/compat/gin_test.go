@@ -1,6 +1,7 @@
 package compat_test
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"strings"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/onceward/onceward/idem"
 	"github.com/onceward/onceward/idem/glue"
+	"github.com/onceward/onceward/idem/idemtest"
 )
 
 func TestGinStatusIsTheLastOneSet(t *testing.T) {
@@ -58,9 +60,66 @@ func TestGinOuterMiddlewareRendersErrors(t *testing.T) {
 	for range 2 { // The guard never saw this answer, so it stores nothing.
 		equal(t, "the body", app.post(t, "/later", "a").want(t, http.StatusTeapot, false).body, "out of stock")
 	}
-	app.post(t, "/now", "b").want(t, http.StatusBadRequest, false)
-	app.post(t, "/now", "b").want(t, http.StatusBadRequest, true)
+	for range 2 {
+		app.post(t, "/now", "b").want(t, http.StatusBadRequest, false)
+	}
 	s.wantOrders(t, "book", 0)
+}
+
+func TestGinRetryGetsTheBodyThatOuterMiddlewareRenders(t *testing.T) {
+	t.Parallel()
+	s := newShop(t)
+	router := gin.New()
+	router.Use(func(c *gin.Context) {
+		c.Next()
+		if len(c.Errors) > 0 && c.Writer.Size() <= 0 {
+			c.JSON(-1, gin.H{"error": c.Errors.Last().Error()})
+		}
+	}, glue.Gin[*gin.Context](s.guard))
+	router.POST("/bind", func(c *gin.Context) {
+		var in struct{ Item int }
+		_ = c.BindJSON(&in)
+	})
+	router.POST("/abort", func(c *gin.Context) {
+		s.order(c.Request.Context(), t, "book")
+		_ = c.AbortWithError(http.StatusBadRequest, errOutOfStock)
+	})
+	router.POST("/own", func(c *gin.Context) {
+		c.String(http.StatusBadRequest, "sold out")
+		_ = c.Error(errOutOfStock)
+	})
+	router.POST("/charged", func(c *gin.Context) {
+		_, err := idem.Call(c.Request.Context(), "charged", func(ctx context.Context, _ string) (bool, error) {
+			return true, idem.Undo(ctx, "refund", nil)
+		})
+		equal(t, "the Call's error", err, nil)
+		_ = c.AbortWithError(http.StatusBadRequest, errOutOfStock)
+	})
+	app := serve(t, router)
+
+	for path, stored := range map[string]bool{"/bind": false, "/abort": false, "/own": true} {
+		first := app.post(t, path, path).want(t, http.StatusBadRequest, false)
+		retry := app.post(t, path, path)
+		equal(t, "the first answer has a body", first.body != "", true)
+		equal(t, "the retry's body at "+path, retry.body, first.body)
+		retry.want(t, http.StatusBadRequest, stored)
+	}
+	s.wantOrders(t, "book", 0)
+
+	// After a Call the refusal must stay final, or the card would not be refunded.
+	app.post(t, "/charged", "k").want(t, http.StatusBadRequest, false)
+	app.post(t, "/charged", "k").want(t, http.StatusBadRequest, true)
+	equal(t, "refunds", len(idemtest.TakeJobs(t, s.store, nil)), 1)
+}
+
+func TestGinBodilessRefusalStaysFinalUnderAtMostOnce(t *testing.T) {
+	t.Parallel()
+	router := gin.New()
+	router.Use(glue.Gin[*gin.Context](newGuard(t, newShop(t).store, idem.Config{AtMostOnce: true})))
+	router.POST("/", func(c *gin.Context) { _ = c.AbortWithError(http.StatusBadRequest, errOutOfStock) })
+	app := serve(t, router)
+	app.post(t, "/", "k").want(t, http.StatusBadRequest, false)
+	app.post(t, "/", "k").want(t, http.StatusBadRequest, true)
 }
 
 func TestGinRecoveryInsideTheGuardCommitsNothing(t *testing.T) {
