@@ -19,7 +19,7 @@ jobs:
     container:
       image: golang:1.26-bookworm
       options: --privileged # the servers of Debian unstable run in root directories of their own, which need mounts
-    timeout-minutes: 75
+    timeout-minutes: 60 # 45 for .ci/run, and the rest for release-check
     steps:
       - uses: actions/checkout@v4
         with:
